@@ -1,0 +1,1 @@
+"""Array kernels behind one seam: a native back end on CPU, a portable one everywhere."""

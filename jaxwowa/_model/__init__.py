@@ -1,0 +1,1 @@
+"""Problems, their canonical form, solutions and certificates. Nothing here solves."""

@@ -1,0 +1,1 @@
+"""The smoothed and HiGHS solvers, and what chooses and combines them."""
