@@ -1,0 +1,143 @@
+"""Normalising and checking preferential weights."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._quantifier import Quantifier
+
+_SUM_TOLERANCE = 1e-6
+
+
+def normalize(w: Any) -> Any:
+    """Divide non-negative weights ``(..., n)`` by their sum, or a ``Quantifier`` by w*(1).
+
+    >>> normalize([2, 1, 1]).tolist()
+    [0.5, 0.25, 0.25]
+    """
+    if isinstance(w, Quantifier):
+        if not isinstance(w.values, jax.core.Tracer):
+            _check_normalizable(np.diff(w.values))
+        return Quantifier.tree_unflatten(None, (w.knots, w.values / w.values[-1]))
+    w = as_real(w, "w")
+    if not isinstance(w, jax.core.Tracer):
+        _check_normalizable(np.asarray(w))
+    w = w / w.max(axis=-1, keepdims=True)  # so that the sum cannot overflow
+    return w / w.sum(axis=-1, keepdims=True)
+
+
+def check_weights(w: np.ndarray | Quantifier, signed: bool) -> None:
+    """Raise ``ValueError`` unless concrete weights ``(..., n)`` or a quantifier are valid."""
+    if isinstance(w, Quantifier):
+        if not signed:
+            check_quantifier_values(np.asarray(w.knots), np.asarray(w.values))
+        return
+    _check_shape(w)
+    if signed or w.size == 0:
+        _check_finite(w)
+        return
+    sums = w.sum(axis=-1, dtype=np.float64)
+    errors = abs(sums - 1)
+    worst = errors if w.ndim == 1 else errors.max()
+    if worst <= _tolerance(w.dtype) and w.min() >= 0:
+        return
+    _check_finite(w)
+    total = np.ravel(sums)[np.argmax(errors)]
+    if w.min() < 0:
+        raise ValueError(
+            f"w must be non-negative and sum to 1, but {first_entry('w', w, w < 0)} and the sum "
+            f"is {total:.9g}. Pass signed=True to use it as given; jw.normalize only rescales"
+        )
+    raise ValueError(
+        f"w must sum to 1, but sums to {total:.9g}. Rescale it with jw.normalize(w), "
+        "or pass signed=True to use it as given"
+    )
+
+
+def check_quantifier_values(masses: np.ndarray, values: np.ndarray) -> None:
+    """Raise ``ValueError`` unless w*, known at ``masses``, rises to 1."""
+    falls = np.diff(values) < -1e-3 * _tolerance(values.dtype) - 4 * _epsilon(values.dtype)
+    if falls.any():
+        raise ValueError(
+            f"the quantifier w decreases after {masses[np.argmax(falls)]:g}, which is a negative "
+            "weight. Pass signed=True to use it as given"
+        )
+    if not abs(values[-1] - 1) <= _tolerance(values.dtype):
+        raise ValueError(
+            f"the quantifier w must end at 1, but its weights sum to {values[-1]:.9g}. "
+            "Rescale it with jw.normalize(w), or pass signed=True to use it as given"
+        )
+
+
+def as_real(numbers: Any, name: str) -> Any:
+    """Return a floating-point array: of JAX if ``numbers`` is or holds one, else of NumPy."""
+    if type(numbers) is np.ndarray and numbers.dtype.char in "df" and numbers.dtype.isnative:
+        return numbers
+    if np.ma.is_masked(numbers):
+        raise TypeError(f"{name} has masked entries; fill them, and give them p = 0 to omit them")
+    if isinstance(numbers, jax.Array) or _holds_jax(numbers):
+        array: Any = jnp.asarray(numbers)
+        if jnp.iscomplexobj(array):
+            raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    try:
+        array = np.asarray(numbers)
+        if array.dtype.kind == "O" and numbers is not None:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4:
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
+    if array.dtype.kind not in "biuf":
+        found = array.dtype if array.ndim else type(numbers).__name__
+        raise TypeError(f"{name} must hold real numbers, not {found}")
+    return array.astype(np.float64, copy=False)
+
+
+def first_entry(name: str, array: np.ndarray, wrong: np.ndarray) -> str:
+    """Describe the first wrong entry, as in ``w[2] is -1``."""
+    place = tuple(np.argwhere(wrong)[0]) if array.ndim else ()
+    index = f"[{', '.join(map(str, place))}]" if place else ""
+    return f"{name}{index} is {float(array[place]):.12g}"
+
+
+def _holds_jax(numbers: Any) -> bool:
+    if not isinstance(numbers, list | tuple):
+        return False
+    if set(map(type, numbers)) <= {float, int}:
+        return False
+    return any(isinstance(item, jax.Array) or _holds_jax(item) for item in numbers)
+
+
+def _epsilon(dtype: np.dtype) -> float:
+    return float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.floating) else 0.0
+
+
+def _tolerance(dtype: np.dtype) -> float:
+    if dtype.itemsize >= 8:
+        return _SUM_TOLERANCE
+    return 1e-5 if dtype.itemsize == 4 else max(_SUM_TOLERANCE, 2 * _epsilon(dtype))
+
+
+def _check_shape(w: np.ndarray) -> None:
+    if w.ndim == 0 or w.shape[-1] == 0:
+        raise ValueError(f"w must have shape (..., n) with n >= 1, not {w.shape}")
+
+
+def _check_finite(w: np.ndarray) -> None:
+    if not np.isfinite(w).all():
+        raise ValueError(f"w must be finite, but {first_entry('w', w, ~np.isfinite(w))}")
+
+
+def _check_normalizable(w: np.ndarray) -> None:
+    _check_shape(w)
+    _check_finite(w)
+    if (w < 0).any():
+        raise ValueError(
+            f"only non-negative weights can be normalised, but {first_entry('w', w, w < 0)}. "
+            "Use signed weights as they are, with signed=True"
+        )
+    if not w.any(axis=-1).all():
+        raise ValueError("weights that are all zero cannot be normalised")

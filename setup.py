@@ -1,0 +1,66 @@
+"""Build the optional CPU kernel. Without a working compiler the package runs on pure JAX."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError
+
+SOURCES = Path("jaxwowa/_kernels/cpp")
+FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-ffp-contract=fast", "-pthread"]
+
+
+def xla_headers() -> Path:
+    jaxlib = find_spec("jaxlib")
+    if jaxlib is None or jaxlib.origin is None:
+        raise CompileError("jaxlib, which holds the FFI headers, is not installed")
+    return Path(jaxlib.origin).parent / "include"
+
+
+class BuildKernel(build_ext):
+    """Compile the stale sources in parallel, and never overwrite a library that is in use."""
+
+    def build_extension(self, ext: Extension) -> None:
+        flags = [*FLAGS, "-isystem", str(xla_headers())]
+        headers_changed = max(map(os.path.getmtime, [__file__, *ext.depends]))
+
+        def compile_source(source: str) -> str:
+            (target,) = self.compiler.object_filenames([source], output_dir=self.build_temp)
+            changed = max(headers_changed, os.path.getmtime(source))
+            if self.force or not os.path.exists(target) or os.path.getmtime(target) < changed:
+                self.compiler.compile([source], self.build_temp, extra_postargs=flags)
+            return str(target)
+
+        with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:
+            objects = list(pool.map(compile_source, ext.sources))
+        library = self.get_ext_fullpath(ext.name)
+        draft = f"{library}.{os.getpid()}"
+        self.compiler.link_shared_object(
+            objects, draft, extra_postargs=["-pthread"], target_lang="c++"
+        )
+        os.replace(draft, library)
+
+    def copy_file(self, source: str, target: str, **options: int) -> tuple[str, bool]:
+        draft = f"{target}.{os.getpid()}"
+        super().copy_file(source, draft, **options)
+        os.replace(draft, target)
+        return target, True
+
+
+setup(
+    cmdclass={"build_ext": BuildKernel},
+    # A plain shared library for ctypes. It uses no Python API, so one wheel serves every version.
+    ext_modules=[
+        Extension(
+            "jaxwowa._kernels._library",
+            sources=sorted(path.as_posix() for path in SOURCES.glob("*.cc")),
+            depends=sorted(path.as_posix() for path in SOURCES.glob("*.h")),
+            optional=True,
+            py_limited_api=True,
+        )
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)
