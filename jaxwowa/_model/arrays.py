@@ -1,0 +1,114 @@
+"""Checked, read-only float64 snapshots of the arrays that users hand to a problem."""
+
+from typing import Any, TypeAlias
+from weakref import WeakValueDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a 2-D Array or a scipy.sparse.csr_array
+
+_BLOCK = 1 << 16  # entries handled at a time, so that temporaries stay in cache
+_matrices: WeakValueDictionary[tuple[Any, ...], Matrix] = WeakValueDictionary()
+
+
+def _real(value: Any, name: str) -> Array:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or remove them first")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biufO":
+            return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+
+
+def _refuse(name: str, place: Any, value: float) -> ValueError:
+    where = f"[{', '.join(map(str, place))}]" if len(place) else ""
+    return ValueError(f"{name}{where} is {value}; replace it with a finite number")
+
+
+def require_finite(array: Array, name: str, *, allow: float | None = None) -> None:
+    """Name the first entry that is neither finite nor the infinity ``allow``."""
+    good = np.isfinite(array) if allow is None else np.isfinite(array) | (array == allow)
+    if not good.all():
+        place = np.unravel_index(np.argmin(good), array.shape)
+        raise _refuse(name, place, array[place])
+
+
+def vector(value: Any, name: str, *, scalar: bool = False, allow: float | None = None) -> Array:
+    """A copy of a 1-D array, or of a single number if ``scalar``."""
+    array = _real(value, name).copy()
+    if array.ndim > 1 or (array.ndim == 0 and not scalar):
+        raise ValueError(f"{name} must be one-dimensional, but has shape {array.shape}")
+    require_finite(array, name, allow=allow)
+    array.flags.writeable = False
+    return array
+
+
+def sized(array: Array, size: int, name: str, each: str) -> Array:
+    """``array`` at length ``size``; a single number is repeated."""
+    if array.ndim == 0:
+        return np.full(size, array)
+    if array.size != size:
+        raise ValueError(f"{name} has {array.size} entries but needs {size}, one for each {each}")
+    return array
+
+
+def _aligned_copy(array: Array) -> Array:
+    """JAX's CPU client shares a buffer instead of copying it if it starts on a cache line."""
+    raw = np.empty(array.size + 8)
+    start = -raw.ctypes.data % 64 // 8
+    copy = raw[start : start + array.size].reshape(array.shape)
+    copy[...] = array
+    copy.flags.writeable = False
+    return copy
+
+
+def _sparse_copy(value: Any, name: str) -> Matrix:
+    _real(value.dtype.type(0), name)
+    copy = sparse.csr_array(value, dtype=np.float64, copy=True)
+    copy.sum_duplicates()
+    copy.eliminate_zeros()
+    bad = np.flatnonzero(~np.isfinite(copy.data))
+    if bad.size:
+        row = np.searchsorted(copy.indptr, bad[0], side="right") - 1
+        raise _refuse(name, (row, copy.indices[bad[0]]), copy.data[bad[0]])
+    return copy
+
+
+def _parts(matrix: Matrix) -> tuple[Array, ...]:
+    return (matrix.data, matrix.indices, matrix.indptr) if sparse.issparse(matrix) else (matrix,)
+
+
+def matrix(value: Any, name: str) -> Matrix:
+    """A copy of a dense or sparse matrix. Equal matrices share one copy."""
+    is_sparse = sparse.issparse(value)
+    given = value if is_sparse else _real(value, name)
+    if given.ndim != 2:
+        raise ValueError(f"{name} must be two-dimensional, but has shape {given.shape}")
+    if is_sparse:
+        given = _sparse_copy(given, name)
+    entries = _parts(given)[0]
+    key = (is_sparse, given.shape, entries.flat[:: entries.size // 61 + 1].tobytes())
+    known = _matrices.get(key)
+    if known is not None and all(map(np.array_equal, _parts(known), _parts(given))):
+        return known
+    if not is_sparse:
+        require_finite(given, name)
+        given = _aligned_copy(given)
+    _matrices[key] = given
+    return given
+
+
+def column_moment(C: Matrix, p: Array, function: np.ufunc) -> Array:
+    """``p @ function(C)`` with no temporary as large as C. ``function(0)`` must be 0."""
+    if sparse.issparse(C):
+        return np.bincount(
+            C.indices, np.repeat(p, np.diff(C.indptr)) * function(C.data), C.shape[1]
+        )
+    rows = _BLOCK // C.shape[1] + 1
+    return np.sum([p[i : i + rows] @ function(C[i : i + rows]) for i in range(0, len(p), rows)], 0)

@@ -1,0 +1,229 @@
+"""Judge points and rays against a problem's own data, in plain NumPy.
+
+This is the one definition of value, bound, gap and violation. It imports no solver and no
+kernel; the solvers submit their answers to it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array
+from .problem import Criterion, Problem
+from .solution import Duals
+from .units import FLOOR
+
+_ROUNDING = 1e-13
+_RAY = 1e-7  # a ray's relative error, as a share of the relative margin by which it succeeds
+_TINY = float(np.finfo(np.float64).tiny)
+
+
+class Audit(NamedTuple):
+    y: Array
+    levels: Array
+    value: float
+    bound: float
+    gap: float
+    violation: float
+    dual_residual: float
+    scale: float  # the denominator of the gap
+
+    @property
+    def error(self) -> float:
+        """At most ``tol`` exactly when the point is optimal. Never NaN."""
+        worst = np.max([self.gap, self.violation, self.dual_residual])
+        return np.inf if np.isnan(worst) else float(worst)
+
+
+def _quantifier(criterion: Criterion, levels: Array) -> Array:
+    knots, slopes, _ = criterion.steps
+    values = np.cumsum(slopes * np.diff(knots), dtype=np.longdouble).astype(float)
+    return np.interp(levels, knots, np.concatenate([[0.0], values]))
+
+
+def _partial_sums(p: Array) -> Array:
+    return np.concatenate([[0.0], np.cumsum(p, dtype=np.longdouble).astype(float)])
+
+
+def evaluate(criterion: Criterion, y: Array) -> float:
+    """The convex WOWA of ``criterion.sign * y``, by (6) and (7)."""
+    y = criterion.sign * y
+    order = np.argsort(-y)
+    y, p = y[order], criterion.p[order]
+    knots, slopes, _ = criterion.steps
+    levels = _partial_sums(p)
+    segment = np.searchsorted(knots[1:-1], levels)
+    # Between knots p * slope is exact, where a difference of w* would lose a tiny p.
+    inside = (segment[1:] == segment[:-1]) | (p == 0)
+    omega = np.where(inside, p * slopes[segment[1:]], np.diff(_quantifier(criterion, levels)))
+    return float((omega * y).sum())
+
+
+def _is_dual_point(criterion: Criterion, v: Array) -> bool:
+    """Whether v is in the polytope of (35): partial sums by falling v/p stay under w*."""
+    present = criterion.p > 0
+    if v[~present].any():
+        return False
+    v, p = v[present], criterion.p[present]
+    order = np.argsort(-v / p)
+    excess = _partial_sums(v[order]) - _quantifier(criterion, _partial_sums(p[order]))
+    slack = 1e-11 * criterion.mass + 1e-14 * np.abs(criterion.steps.slopes).max()
+    return bool(excess.max() <= slack and excess[-1] >= -slack)
+
+
+def _size(problem: Problem, index: int, x: Array) -> float:
+    """The size of the terms that criterion ``index`` sums at x; -1 is the linear objective."""
+    units = problem._units
+    if index < 0:
+        return max(np.abs(problem._cost) @ np.abs(x) + abs(problem._constant), units.rows[-1])
+    least = units.rows[problem._region.b.size + index]
+    return max(units.columns[index] @ np.abs(x) + units.offsets[index], least)
+
+
+def _activity(problem: Problem, x: Array) -> Array:
+    i, j, a = problem._region.entries
+    return np.bincount(i, np.abs(a * x[j]), problem._region.b.size)
+
+
+def _excess(problem: Problem, residual: Array) -> Array:
+    equal = np.arange(residual.size) < problem._region.equalities
+    return np.where(equal, np.abs(residual), np.maximum(residual, 0))
+
+
+def _worst(excess: Array, size: Array) -> float:
+    return float(np.max(excess / np.maximum(size, _TINY), initial=0.0))
+
+
+def _violation(problem: Problem, x: Array, levels: Array) -> float:
+    region, units = problem._region, problem._units
+    first = len(problem._criteria) - len(problem._bounds)
+    limits = np.array([bound.limit for bound in problem._bounds], float)
+    sizes = [FLOOR * _size(problem, first + j, x) for j in range(limits.size)]
+    inside = np.clip(x, region.lower, region.upper)
+    excess = [
+        _excess(problem, region.A @ x - region.b),
+        levels - limits,
+        np.abs(x - inside),
+        np.abs(x - np.round(x))[region.integer],
+    ]
+    size = [
+        np.maximum(units.rows[: region.b.size], FLOOR * _activity(problem, x)),
+        np.maximum(np.abs(limits), sizes),
+        np.maximum(np.abs(inside), units.x),
+        np.ones(region.integer.sum()),
+    ]
+    return _worst(np.concatenate(excess), np.concatenate(size))
+
+
+class _Lagrangian(NamedTuple):
+    least: float  # over the box, leaving out variables that could run off to infinity
+    size: float  # of the terms in `least`
+    runaway: Array  # the reduced costs of those variables, and 0 for the others
+    column_size: Array  # of the terms in each reduced cost
+
+
+def _lagrangian(problem: Problem, duals: Duals, *, ray: bool) -> _Lagrangian | None:
+    """Minimise the function in the docstring of Duals. None if the point is not dual feasible."""
+    region, units = problem._region, problem._units
+    if not ((duals.multipliers >= 0).all() and (duals.inequalities >= 0).all()):
+        return None
+    weights, points = list(duals.multipliers), list(duals.bounds)
+    if problem._objective is not None:
+        weights, points = [float(not ray), *weights], [duals.objective, *points]
+    u = np.concatenate([duals.equalities, duals.inequalities])
+    i, j, a = region.entries
+    q = region.lower.size
+    cost = np.zeros(q) if ray else problem._cost
+    constant = (0.0 if ray else problem._constant) - u @ region.b
+    size = np.abs(u) @ np.abs(region.b)
+    column_size = np.abs(cost) + np.bincount(j, np.abs(a * u[i]), q)
+    on_y = np.zeros(problem.offset.size)
+    for k, (criterion, weight, v) in enumerate(
+        zip(problem._criteria, weights, points, strict=True)
+    ):
+        if weight == 0:
+            continue
+        if not _is_dual_point(criterion, v):
+            return None
+        on_y += weight * criterion.sign * v
+        constant -= weight * (criterion.limit or 0.0)
+        size += weight * (abs(criterion.limit or 0.0) + units.offsets[k])
+        column_size += weight * units.columns[k]
+    reduced = cost + on_y @ problem.C + np.bincount(j, a * u[i], q)
+    side = np.where(reduced > 0, units.lower, units.upper)
+    endless = np.isinf(side)
+    side = np.where(endless, np.clip(0.0, units.lower, units.upper), side)
+    least = constant + on_y @ problem.offset + reduced @ side
+    # A reduced cost of rounding size may point at a remote side; it then counts in full.
+    size += column_size @ np.abs(side)
+    return _Lagrangian(float(least), float(size), np.where(endless, reduced, 0.0), column_size)
+
+
+@np.errstate(all="ignore")
+def audit(
+    problem: Problem, x: Array, duals: Duals, *, tol: float, claimed: float | None = None
+) -> Audit:
+    """Measure x and a dual point. ``claimed`` stands in for the dual bound of a MIP."""
+    units = problem._units
+    y = problem.C @ x + problem.offset
+    levels = np.array([evaluate(bound, y) for bound in problem._bounds])
+    if problem._objective is None:
+        value, size = float(problem._cost @ x + problem._constant), _size(problem, -1, x)
+    else:
+        value, size = evaluate(problem._objective, y), _size(problem, 0, x)
+
+    bound, residual = -np.inf, np.inf
+    if claimed is not None:
+        bound, residual = problem._sign * claimed, 0.0
+    elif (dual := _lagrangian(problem, duals, ray=False)) is not None:
+        runaway = np.abs(dual.runaway)
+        residual = _worst(runaway, np.maximum(dual.column_size, units.prices))
+        if residual <= tol and np.isfinite(dual.least):
+            # The residual is charged as if the optimum lay twice as far out as x, and a unit more.
+            reach = 2 * np.abs(np.nan_to_num(x) - np.clip(0.0, units.lower, units.upper)) + units.x
+            bound = dual.least - runaway @ reach
+
+    scale = max(abs(value), FLOOR * size, _TINY)
+    signs = np.array([b.sign for b in problem._bounds])
+    return Audit(
+        y,
+        signs * levels,
+        problem._sign * value + 0.0,
+        float(problem._sign * bound) + 0.0,
+        float(abs(value - bound) / scale) if np.isfinite(value) else np.inf,
+        _violation(problem, x, levels),
+        residual,
+        float(scale),
+    )
+
+
+def _convincing(margin: float, error: float) -> bool:
+    return bool(margin > _ROUNDING and error <= max(_ROUNDING, _RAY * margin))
+
+
+@np.errstate(all="ignore")
+def proves_infeasible(problem: Problem, duals: Duals) -> bool:
+    """Whether the constraints, weighted by ``duals``, add up to one that no x can meet."""
+    dual = _lagrangian(problem, duals, ray=True)
+    if dual is None:
+        return False
+    error = _worst(np.abs(dual.runaway), dual.column_size)
+    return _convincing(dual.least / max(dual.size, _TINY), error)
+
+
+@np.errstate(all="ignore")
+def proves_unbounded(problem: Problem, ray: Array) -> bool:
+    """Whether moving along ``ray`` keeps any feasible point feasible and improves it for ever."""
+    region, units = problem._region, problem._units
+    blocked = np.isfinite(np.where(ray > 0, region.upper, region.lower)) & (ray != 0)
+    if blocked.any() or not np.isfinite(ray).all():
+        return False
+    dy = problem.C @ ray
+    rates = np.array([evaluate(criterion, dy) for criterion in problem._criteria])
+    sizes = units.columns @ np.abs(ray)
+    if problem._objective is None:
+        rate, size = problem._cost @ ray, np.abs(problem._cost) @ np.abs(ray)
+    else:
+        rate, size, rates, sizes = rates[0], sizes[0], rates[1:], sizes[1:]
+    rows = _worst(_excess(problem, region.A @ ray), _activity(problem, ray))
+    return _convincing(-rate / max(size, _TINY), max(rows, _worst(rates, sizes)))

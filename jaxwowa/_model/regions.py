@@ -1,0 +1,132 @@
+"""Feasible sets of decisions."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from .arrays import Array, Matrix, matrix, sized, vector
+
+
+class Entries(NamedTuple):
+    """The nonzeros of a matrix, by row. Cheaper than ``scipy.sparse`` for small ones."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+    @classmethod
+    def of(cls, A: Matrix) -> "Entries":
+        if sparse.issparse(A):
+            return cls(np.repeat(np.arange(A.shape[0]), np.diff(A.indptr)), A.indices, A.data)
+        rows, columns = A.nonzero()
+        return cls(rows, columns, A[rows, columns])
+
+
+@dataclass(frozen=True)
+class Region:
+    """``A x = b`` in the first ``equalities`` rows, ``A x <= b`` in the rest, and a box."""
+
+    A: Matrix
+    b: Array
+    equalities: int
+    lower: Array
+    upper: Array
+    integer: Array
+
+    @cached_property
+    def entries(self) -> Entries:
+        return Entries.of(self.A)
+
+    @cached_property
+    def budget(self) -> int | None:
+        """The equality row with the most variables: ``sum x = 1`` on the simplex."""
+        counts = np.bincount(self.entries.rows, minlength=self.b.size)[: self.equalities]
+        return int(counts.argmax()) if counts.any() else None
+
+    def row(self, index: int) -> Array:
+        return self.A[[index]].toarray()[0] if sparse.issparse(self.A) else self.A[index]
+
+
+class Simplex:
+    """The decisions with ``x >= 0`` and ``sum(x) = 1``."""
+
+    def _region(self, q: int) -> Region:
+        ones = np.ones(q)
+        return Region(ones[None], ones[:1], 1, 0 * ones, np.inf * ones, np.zeros(q, bool))
+
+    def __repr__(self) -> str:
+        return "Simplex()"
+
+
+class Polyhedron:
+    """The decisions with ``A_eq x = b_eq``, ``A_ub x <= b_ub`` and ``lower <= x <= upper``.
+
+    Matrices are dense or ``scipy.sparse``. A bound is one number or one for each decision, and
+    may be infinite. ``integer`` is a boolean mask of the decisions that must be whole numbers.
+
+    >>> Polyhedron(A_eq=[[1, 1, 1]], b_eq=[1], upper=0.5)
+    Polyhedron(1 equalities, 0 inequalities)
+    """
+
+    def __init__(
+        self,
+        *,
+        A_eq: Any = None,
+        b_eq: ArrayLike | None = None,
+        A_ub: Any = None,
+        b_ub: ArrayLike | None = None,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = np.inf,
+        integer: ArrayLike | None = None,
+    ) -> None:
+        self.A_eq, self.b_eq = _rows(A_eq, b_eq, "eq")
+        self.A_ub, self.b_ub = _rows(A_ub, b_ub, "ub")
+        if lower is None or upper is None:
+            raise TypeError("lower and upper cannot be None; for no limit use -np.inf or np.inf")
+        self.lower = vector(lower, "lower", scalar=True, allow=-np.inf)
+        self.upper = vector(upper, "upper", scalar=True, allow=np.inf)
+        if self.lower.ndim and self.upper.ndim:
+            sized(self.upper, self.lower.size, "upper", "entry of lower")
+        low, high = np.broadcast_arrays(np.atleast_1d(self.lower), self.upper)
+        if (low > high).any():
+            j = np.argmax(low > high)
+            raise ValueError(f"lower[{j}] = {low[j]} is above upper[{j}] = {high[j]}; swap them")
+        self.integer = None if integer is None else np.array(integer)
+        if self.integer is not None and (self.integer.dtype != bool or self.integer.ndim > 1):
+            raise TypeError("integer must be a boolean mask with one True or False per decision")
+
+    def _region(self, q: int) -> Region:
+        for name, A in (("A_eq", self.A_eq), ("A_ub", self.A_ub)):
+            if A is not None and A.shape[1] != q:
+                raise ValueError(f"{name} has {A.shape[1]} columns but C has {q}; they must match")
+        blocks = [A for A in (self.A_eq, self.A_ub) if A is not None]
+        if any(map(sparse.issparse, blocks)):
+            A = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+        else:
+            A = np.vstack([np.empty((0, q)), *blocks])
+        integer = np.array(False) if self.integer is None else self.integer
+        return Region(
+            A,
+            np.concatenate([self.b_eq, self.b_ub]),
+            self.b_eq.size,
+            sized(self.lower, q, "lower", "column of C"),
+            sized(self.upper, q, "upper", "column of C"),
+            sized(integer, q, "integer", "column of C"),
+        )
+
+    def __repr__(self) -> str:
+        return f"Polyhedron({self.b_eq.size} equalities, {self.b_ub.size} inequalities)"
+
+
+def _rows(A: Any, b: ArrayLike | None, kind: str) -> tuple[Matrix | None, Array]:
+    if (A is None) != (b is None):
+        raise ValueError(f"A_{kind} and b_{kind} go together; give both or neither")
+    if A is None:
+        return None, np.empty(0)
+    A = matrix(A, f"A_{kind}")
+    side = vector(b, f"b_{kind}", scalar=True)
+    return A, sized(side, A.shape[0], f"b_{kind}", f"row of A_{kind}")

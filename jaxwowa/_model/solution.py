@@ -1,0 +1,166 @@
+"""What a solve returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+
+_SHOWN = 6  # decisions in the printed summary
+
+
+class Status(StrEnum):
+    """How a solve ended. Each member equals its name in lower case, as a string."""
+
+    OPTIMAL = "optimal"
+    INFEASIBLE = "infeasible"
+    UNBOUNDED = "unbounded"
+    TIME_LIMIT = "time_limit"
+    ITERATION_LIMIT = "iteration_limit"
+    NUMERICAL_ERROR = "numerical_error"
+
+
+@dataclass(frozen=True, eq=False)
+class Duals:
+    """A dual point, or the ray that proves a problem infeasible.
+
+    With s = 1 to minimise or -1 to maximise, and d = 1 for ``<=`` or -1 for ``>=``, the least
+    value over the box of this function of x is ``s * bound``::
+
+        s * (objective @ y, or the linear objective)
+        + sum_j multipliers[j] * d_j * (bounds[j] @ y - rho_j)
+        + equalities @ (A_eq x - b_eq) + inequalities @ (A_ub x - b_ub)
+
+    For a ray the first line is left out, and the least value is positive.
+    """
+
+    objective: Array  # (m,): the v of (35); zeros under a linear objective
+    bounds: Array  # (bounds, m): the same for each bound
+    multipliers: Array  # (bounds,), non-negative: the gain per unit that a bound is relaxed
+    equalities: Array  # the simplex has one
+    inequalities: Array  # non-negative
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """One entry for each convergence check. HiGHS has a single one, at its end."""
+
+    iterations: Array
+    value: Array
+    bound: Array
+    gap: Array
+    violation: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """A point, its exact value, and the certificate that says how good it is.
+
+    ``optimal`` means that ``gap``, ``violation`` and ``dual_residual`` are all within ``tol``.
+    What does not exist is NaN, such as ``x`` of an infeasible problem. In a batch every field
+    has a leading axis (histories are padded with NaN), and ``solution[i]`` is one member.
+    """
+
+    x: Array
+    y: Array
+    value: Any  # the objective, recomputed at x
+    bound: Any  # no feasible point is better than this
+    gap: Any  # the relative distance between them
+    violation: Any  # the worst relative violation of a constraint
+    status: Any  # a Status
+    message: Any
+    method: Any  # "smoothed" or "highs": what produced this answer
+    iterations: Any
+    seconds: Any
+    duals: Duals
+    history: History
+    levels: Array  # (bounds,): the WOWA of each bound at x
+    ray: Array  # (q,): if unbounded, a direction of endless improvement from x
+    dual_residual: Any  # the worst relative reduced cost that points along an unlimited variable
+    formulation: Any  # HiGHS's model, or "" for the smoothed solver
+    tol: Any
+    labels: tuple[str, ...] | None = None  # of the decisions, if C was a DataFrame
+
+    @property
+    def multipliers(self) -> Array:
+        """The gain in the objective per unit that each WOWA bound is relaxed."""
+        return self.duals.multipliers
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        if self.x.ndim == 1:
+            raise TypeError("this Solution is not a batch; use its fields, such as .x")
+        return len(self.x)
+
+    def __getitem__(self, index: int) -> "Solution":
+        return _member(self, range(len(self))[index])
+
+    def __repr__(self) -> str:
+        if self.x.ndim > 1:
+            names, counts = np.unique(self.status.astype(str), return_counts=True)
+            tally = ", ".join(f"{n} {name}" for name, n in zip(names, counts, strict=True))
+            return f"Solution of {len(self)} problems: {tally}"
+        method = f"{self.method} {self.formulation}".strip()
+        lines = [f"{self.status} ({method}, {self.iterations} iterations, {self.seconds:.3g} s)"]
+        if self.status != Status.OPTIMAL:
+            lines.append(f"  {self.message}")
+        if np.isfinite(self.x).all():
+            lines += [
+                f"  value  {self.value:.10g}",
+                f"  bound  {self.bound:.10g}  (gap {self.gap:.1e}, violation {self.violation:.1e})",
+                f"  x      {self._decisions()}",
+            ]
+        return "\n".join(lines)
+
+    def _decisions(self) -> str:
+        shown = np.arange(self.x.size)
+        if shown.size > _SHOWN:
+            shown = np.argsort(-np.abs(self.x), kind="stable")[:_SHOWN]
+        text = ", ".join(
+            f"{self.labels[j] if self.labels else f'[{j}]'} = {self.x[j]:.4g}" for j in shown
+        )
+        return text + (f" (largest {_SHOWN} of {self.x.size})" if self.x.size > _SHOWN else "")
+
+
+def stack(members: Sequence[Solution]) -> Solution:
+    """One Solution whose fields have a leading axis."""
+
+    def column(items: Sequence[Any], name: str) -> Any:
+        values = [getattr(item, name) for item in items]
+        if name == "labels":
+            return values[0] if len(set(values)) == 1 else None
+        if name == "duals":
+            return Duals(*(column(values, field.name) for field in fields(Duals)))
+        if name == "history":
+            table = np.full((len(fields(History)), len(values), _longest(values)), np.nan)
+            for i, history in enumerate(values):
+                table[:, i, : history.gap.size] = list(vars(history).values())
+            return History(*table)
+        return np.array(values, dtype=object if isinstance(values[0], str) else None)
+
+    return Solution(*(column(members, field.name) for field in fields(Solution)))
+
+
+def _longest(histories: Sequence[History]) -> int:
+    return max(history.gap.size for history in histories)
+
+
+def _member(batch: Solution, i: int) -> Solution:
+    def entry(name: str) -> Any:
+        value = getattr(batch, name)
+        if name == "labels":
+            return value
+        if name == "duals":
+            return Duals(*(array[i] for array in vars(value).values()))
+        if name == "history":
+            kept = np.isfinite(value.iterations[i])
+            iterations, *rest = (array[i, kept] for array in vars(value).values())
+            return History(iterations.astype(int), *rest)
+        return value[i].item() if isinstance(value[i], np.generic) else value[i]
+
+    return Solution(*(entry(field.name) for field in fields(Solution)))

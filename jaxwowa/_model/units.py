@@ -1,0 +1,111 @@
+"""The natural sizes of a problem's quantities, which make every tolerance relative.
+
+Each size is homogeneous in the data, so rescaling C, a row or a column changes no verdict.
+Where the data suggest several sizes the smallest is taken, which can only tighten a check.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .arrays import Array, column_moment
+from .regions import Entries, Region
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+FLOOR = 1e-3
+"""A quantity counts as at least this share of the terms that were summed to give it."""
+
+_PASSES = 20
+
+
+class Units(NamedTuple):
+    columns: Array  # (criteria, q): sum |w| * (p @ |C|)
+    offsets: Array  # (criteria,): sum |w| * (p @ |offset|)
+    matrix: Entries  # |A|, then one row of `columns` per criterion, then |cost|
+    x: Array  # (q,)
+    rows: Array  # of each row of `matrix`
+    prices: Array  # (q,): of the reduced costs
+    lower: Array  # the box, with what the rows imply in place of infinite sides
+    upper: Array
+
+
+def measure_units(problem: "Problem") -> Units:
+    region, criteria = problem._region, problem._criteria
+    q, r = region.lower.size, region.b.size
+    columns = np.zeros((len(criteria) + 1, q))
+    for row, criterion in zip(columns, criteria, strict=False):
+        row[:] = criterion.mass * column_moment(problem.C, criterion.p, np.abs)
+    columns[-1] = np.abs(problem._cost)
+    offsets = np.array([c.mass * (c.p @ np.abs(problem.offset)) for c in criteria])
+    given, added = region.entries, Entries.of(columns)
+    matrix = Entries(
+        np.concatenate([given.rows, added.rows + r]),
+        np.concatenate([given.columns, added.columns]),
+        np.concatenate([np.abs(given.values), added.values]),
+    )
+
+    limits = [abs(c.limit or 0.0) for c in criteria]
+    rows = np.concatenate([np.abs(region.b), offsets + limits, [0.0]])
+    sides = np.abs([region.lower, region.upper])
+    x = np.where(sides < np.inf, sides, 0).max(axis=0)
+    if not rows.any() and not x.any() and matrix.values.size:
+        x[matrix.columns[0]] = 1.0  # a cone has no size of its own
+    rows, x = _spread(matrix, rows, x)
+
+    goal = columns[-1] if problem._objective is None else columns[0]
+    transposed = Entries(matrix.columns, matrix.rows, matrix.values)
+    prices, _ = _spread(transposed, goal, np.zeros(rows.size))
+    return Units(columns[:-1], offsets, matrix, x, rows, prices, *_implied_box(region))
+
+
+def _smallest(index: Array, values: Array, size: int) -> Array:
+    """The least positive value at each index, or 0 if there is none."""
+    least = np.full(size, np.inf)
+    np.minimum.at(least, index, np.where(values > 0, values, np.inf))
+    least[least == np.inf] = 0
+    return least
+
+
+def _spread(matrix: Entries, rows: Array, columns: Array) -> tuple[Array, Array]:
+    """Carry known sizes (the positive ones) to the rest through rows_i ~ matrix_ij columns_j."""
+    i, j, a = matrix
+    found = _smallest(j, rows[i] / a, columns.size)
+    columns = np.where((found > 0) & ((columns == 0) | (found < columns)), found, columns)
+    for _ in range(_PASSES):
+        rows = np.where(rows > 0, rows, _smallest(i, a * columns[j], rows.size))
+        if not (rows[i] > 0)[columns[j] == 0].any():
+            break
+        columns = np.where(columns > 0, columns, _smallest(j, rows[i] / a, columns.size))
+    return rows, columns
+
+
+def _implied_box(region: Region) -> tuple[Array, Array]:
+    """Replace infinite sides of the box by finite ones that hold on the whole region."""
+    lower, upper = region.lower, region.upper
+    i, j, a = region.entries
+    equal = i < region.equalities
+    b = np.concatenate([region.b, -region.b])  # an equality is two inequalities
+    i = np.concatenate([i, i[equal] + region.b.size])
+    j, a = np.concatenate([j, j[equal]]), np.concatenate([a, -a[equal]])
+    rising = a > 0
+    missing = np.isinf(lower).sum() + np.isinf(upper).sum()
+    for _ in range(_PASSES):
+        if not missing:
+            break
+        least = a * np.where(rising, lower[j], upper[j])
+        endless = np.isinf(least)
+        least[endless] = 0
+        usable = np.bincount(i, endless, b.size)[i] == endless  # all the other terms are finite
+        rounding = 1e-12 * (np.abs(b) + np.bincount(i, np.abs(least), b.size))
+        side = ((b + rounding - np.bincount(i, least, b.size))[i] + least) / a
+        low, high = np.full_like(lower, -np.inf), np.full_like(upper, np.inf)
+        np.minimum.at(high, j[usable & rising], side[usable & rising])
+        np.maximum.at(low, j[usable & ~rising], side[usable & ~rising])
+        lower = np.where(np.isinf(lower), np.minimum(low, upper), lower)
+        upper = np.where(np.isinf(upper), np.maximum(high, lower), upper)
+        before, missing = missing, np.isinf(lower).sum() + np.isinf(upper).sum()
+        if missing == before:
+            break
+    return lower, upper

@@ -1,0 +1,39 @@
+"""What every solver takes and returns, in the units of the canonical form."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+from .._model.arrays import Array
+from .._model.solution import Duals, Status
+
+
+@dataclass(frozen=True)
+class Options:
+    tol: float
+    deadline: float  # on the clock of time.perf_counter; inf for none
+    max_iterations: int | None = None
+    progress: bool = False
+    dtype: str = "float64"
+    highs: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def seconds_left(self) -> float:
+        return self.deadline - perf_counter()
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A solver's claim. It becomes a Solution only as far as the audit bears it out."""
+
+    status: Status
+    method: str
+    formulation: str = ""
+    iterations: int = 0
+    x: Array | None = None  # the best point; a feasible one if unbounded
+    duals: Duals | None = None  # the dual ray if infeasible
+    ray: Array | None = None  # if unbounded
+    bound: float | None = None  # of a MIP, which has no duals
+    history: Array | None = None  # rows of iterations, value, bound, gap, violation
+    note: str = ""  # a sentence on what went wrong, for the message
