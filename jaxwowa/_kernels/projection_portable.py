@@ -78,6 +78,12 @@ def project_cone(
     return ranked.restore(state.density), state.multiplier, ranked.order
 
 
+def find_segments(knots: Array, masses: Array) -> Array:
+    """The index of the segment that holds each mass; never one without a width."""
+    final = jnp.sum(knots[1:] < knots[-1], dtype=jnp.int32)
+    return jnp.clip(jnp.searchsorted(knots, masses, side="right") - 1, 0, final)
+
+
 def _rank(z: Array, p: Array, knots: Array, slopes: Array) -> _Ranked:
     z = jnp.where((p > 0) | jnp.isfinite(z), z, 0)
     order = jnp.argsort(-z, stable=False).astype(jnp.int32)
@@ -89,8 +95,7 @@ def _rank(z: Array, p: Array, knots: Array, slopes: Array) -> _Ranked:
 def _mean_slopes(p: Array, knots: Array, slopes: Array) -> Array:
     """The mean of the generation function over consecutive intervals of lengths ``p``."""
     edges = jnp.concatenate([jnp.zeros_like(p, shape=1), jnp.cumsum(p)])
-    final = jnp.sum(knots[1:] < knots[-1], dtype=jnp.int32)  # the last segment that has a width
-    segment = jnp.clip(jnp.searchsorted(knots, edges, side="right") - 1, 0, final)
+    segment = find_segments(knots, edges)
     first, last = segment[:-1], segment[1:]
     areas = jnp.cumsum(slopes * jnp.diff(knots))
     area = (

@@ -1,0 +1,91 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize_scalar
+
+import jaxwowa as jw
+from tests import oracles
+
+TOP = jw.Wowa([1.0, 0.0, 0.0])
+
+
+def test_a_linear_problem_on_the_simplex_reaches_its_known_optimum():
+    result = jw.solve_nonlinear(
+        lambda x: x * np.array([2, 1]),
+        [5, 0],  # outside the simplex, where the objective is better than the optimum
+        optax.sgd(optax.exponential_decay(0.1, 1000, 1e-4)),
+        maximize=jw.Wowa([0.25, 0.75]),
+        projection=optax.projections.projection_simplex,
+    )
+    assert isinstance(result.x, np.ndarray)
+    assert result.x.dtype == np.float64
+    assert not jax.config.jax_enable_x64
+    assert_allclose(result.x, [1 / 3, 2 / 3], atol=1e-4)
+    assert 2 / 3 - 1e-4 < result.value <= 2 / 3 + 1e-12
+    assert result.history.shape == result.mu.shape == (1001,)
+    assert result.history[0] == 0.5
+    assert result.value == result.history[result.step] == result.history.max()
+    assert (np.diff(result.mu) < 0).all()
+
+
+def test_a_line_search_matches_a_scalar_minimiser_and_reports_the_exact_value():
+    rng = np.random.default_rng(0)
+    sites, p, w = rng.lognormal(size=30), rng.random(30), np.array([0.6, 0.3, 0.1, 0.0])
+
+    def exact(x):
+        return oracles.wowa((x - sites) ** 2, w, p)
+
+    result = jw.solve_nonlinear(
+        lambda x: (x - sites) ** 2, 9, optax.lbfgs(), minimize=jw.Wowa(w, p), steps=60
+    )
+    assert_allclose(result.value, exact(result.x), rtol=1e-12)
+    assert_allclose(result.value, minimize_scalar(exact, bounds=(0, 9)).fun, rtol=1e-6)
+
+
+def test_a_pytree_of_jax_arrays_keeps_its_structure_and_type():
+    t, observed = jnp.array([0.0, 1.0, 2.0]), jnp.array([0.0, 2.0, 2.0])
+    result = jw.solve_nonlinear(
+        lambda line: (line["slope"] * t + line["intercept"] - observed) ** 2,
+        {"slope": jnp.zeros(()), "intercept": jnp.zeros(1)},
+        optax.adam(optax.cosine_decay_schedule(0.1, 500)),
+        minimize=jw.Wowa(jw.Quantifier([0.1], [1.0])),
+        steps=500,
+        mu=(1, 1e-3),
+    )
+    assert result.x["intercept"].shape == (1,)
+    assert isinstance(result.x["slope"], jax.Array)
+    assert result.x["slope"].dtype == jnp.float32
+    assert_allclose([result.x["slope"], result.x["intercept"][0]], [1, 0.5], atol=1e-2)
+    assert_allclose(result.mu[[0, -1]], [1, 1e-3])
+
+
+def test_divergence_warns_and_keeps_the_best_point():
+    with pytest.warns(RuntimeWarning, match="learning rate"):
+        result = jw.solve_nonlinear(
+            lambda x: (x - np.arange(3)) ** 4, 3.0, optax.sgd(10.0), minimize=TOP, steps=20
+        )
+    assert (result.x, result.value, result.step) == (3, 81, 0)
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"minimize": None}, ValueError, "exactly one"),
+        ({"maximize": TOP}, ValueError, "exactly one"),
+        ({"minimize": None, "maximize": TOP}, ValueError, "not concave"),
+        ({"minimize": [1, 0, 0]}, TypeError, "jw.Wowa"),
+        ({"minimize": jw.Wowa([1.0], [1, 1])}, ValueError, "p has 2 entries"),
+        ({"optimizer": optax.adam}, TypeError, "Optax optimiser"),
+        ({"f": jnp.sum}, ValueError, "vector of outcomes"),
+        ({"f": jnp.log}, ValueError, r"f\(start\)\[0\] is -inf"),
+        ({"steps": -1}, ValueError, "steps"),
+        ({"mu": (1, 0)}, ValueError, "mu must be"),
+    ],
+)
+def test_bad_input(changes, error, message):
+    good = {"f": jnp.exp, "start": np.zeros(3), "optimizer": optax.sgd(1), "minimize": TOP}
+    with pytest.raises(error, match=message):
+        jw.solve_nonlinear(**good | changes)
