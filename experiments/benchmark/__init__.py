@@ -1,0 +1,1 @@
+"""The benchmark against peers. Run ``python -m experiments.benchmark``."""
