@@ -1,0 +1,199 @@
+"""The arguments. Only the standard library is imported, so ``--help`` answers at once."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+from .. import __version__
+from .families import FAMILIES, usage
+
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
+_DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+_SPEC_HELP = "\n".join(
+    [
+        "--w SPEC is numbers (0.5,0.3,0.2), a file of numbers, or a family. The first",
+        "number weighs the LARGEST outcome. The families (* follows --tail):",
+        *(
+            f" {'*' if family.tailed else ' '} {usage(name):<33}{family.summary}"
+            for name, family in FAMILIES.items()
+        ),
+        "",
+        "--p SPEC is numbers, a file, decay:RATE (the last outcome is the newest), or the",
+        "name of a column of FILE (column:NAME if that is unclear). It is divided by its sum.",
+        "",
+        "exit codes: 0 done, 1 a result was not written, 2 bad input, 3 not solved to optimality",
+    ]
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse a command. ``module`` in the result names the module that runs it."""
+    parser = _Parser(
+        prog="jaxwowa",
+        description="Evaluate and optimise ordered weighted averages (OWA and WOWA).",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"jaxwowa {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, module: str, summary: str, epilog: str = "") -> argparse.ArgumentParser:
+        subparser = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary[0].upper()}{summary[1:]}.",
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        subparser.set_defaults(module=module)
+        return subparser
+
+    command("demo", "demo", "score 100,000 vectors, and solve one problem two ways")
+    _add_eval(command("eval", "evaluate", "print the WOWA of each row of a file", _SPEC_HELP))
+    _add_solve(command("solve", "solve", "find the mix of columns with the best WOWA", _SPEC_HELP))
+    return parser.parse_args(_attach_negatives(argv))
+
+
+def _add_eval(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE --w SPEC [--p SPEC] [options]"
+    parser.add_argument("file", metavar="FILE", help="CSV, TSV or .npy; - is standard input")
+    parser.add_argument("--by-column", action="store_true", help="one value for each column")
+    _add_weights(parser, "upper")
+    _add_results(parser, "the labels and values")
+    _add_layout(parser)
+
+
+def _add_solve(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE (--maximize | --minimize) --w SPEC [--p SPEC] [options]"
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="a row per scenario and a column per decision: CSV, TSV or .npy; - is standard input",
+    )
+    problem = parser.add_argument_group("problem (the decisions sum to 1)")
+    sense = problem.add_mutually_exclusive_group(required=True)
+    sense.add_argument("--maximize", action="store_true", help="large outcomes are good")
+    sense.add_argument("--minimize", action="store_true", help="small outcomes are good")
+    bound = problem.add_mutually_exclusive_group()
+    for flag, sign in (("--at-least", ">="), ("--at-most", "<=")):
+        summary = f"bound WOWA {sign} RHO, and optimise the mean under p instead"
+        bound.add_argument(flag, type=_finite, metavar="RHO", help=summary)
+    limits = "position limit: one number, or numbers or a file with one for each decision"
+    problem.add_argument("--lower", default="0", metavar="X", help=f"{limits} (default 0)")
+    problem.add_argument("--upper", default="inf", metavar="X", help="likewise (default none)")
+    _add_weights(parser, "lower to maximise or for --at-least, else upper")
+
+    solver = parser.add_argument_group("solver")
+    solver.add_argument("--method", choices=["auto", "smoothed", "highs"], default="auto")
+    solver.add_argument(
+        "--formulation",
+        choices=["auto", "primal", "dual", "reduced"],
+        default="auto",
+        help="the model that HiGHS solves",
+    )
+    solver.add_argument("--compare", action="store_true", help="solve by the other method too")
+    solver.add_argument("--tol", type=_positive, default=1e-6, help="relative gap (default 1e-6)")
+    solver.add_argument("--time-limit", type=_positive, metavar="SECONDS", help="for each method")
+    solver.add_argument("--max-iterations", type=_at_least(1), metavar="N")
+    solver.add_argument("--progress", action="store_true", help="show a progress bar")
+    results = _add_results(parser, "the decisions")
+    results.add_argument(
+        "--plot", metavar="FILE", help="save the Lorenz curve and convergence (.png, .pdf, .svg)"
+    )
+    _add_layout(parser)
+
+
+def _add_weights(parser: argparse.ArgumentParser, tail: str) -> None:
+    add = parser.add_argument_group("weights").add_argument
+    add("--w", required=True, metavar="SPEC", help="preferential weights, largest outcome first")
+    add("--p", metavar="SPEC", help="importance of each outcome (default: equal)")
+    add("--tail", choices=["upper", "lower"], help=f"a family's heavy end (default: {tail})")
+    add("--n", type=_at_least(1), help="a family's number of weights (default: one per outcome)")
+    add("--normalize", action="store_true", help="divide the numbers of --w by their sum")
+    add("--signed", action="store_true", help="use the numbers of --w as given, of any sign or sum")
+
+
+def _add_results(parser: argparse.ArgumentParser, content: str) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("results")
+    group.add_argument("--json", action="store_true", help="print one JSON object")
+    group.add_argument("--output", metavar="FILE", help=f"write {content} as CSV")
+    group.add_argument("--force", action="store_true", help="replace files that exist")
+    return group
+
+
+def _add_layout(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "layout of FILE (detected, unless it is ambiguous)"
+    ).add_argument
+    add("--encoding", metavar="NAME", help="such as utf-8, cp1250 or cp932")
+    add("--delimiter", type=_delimiter, help="comma, semicolon, tab, space, or one character")
+    add("--decimal", type=_decimal, metavar="{point,comma}", help="the decimal mark")
+    add("--skip-rows", type=_at_least(0), metavar="N", help="lines to leave out at the top")
+    add("--header-rows", type=_at_least(0), metavar="N", help="rows of names; 0 for no header")
+    add("--skip-footer", type=_at_least(0), metavar="N", help="rows to leave out at the end")
+    add(
+        "--labels",
+        type=_columns,
+        metavar="COLUMNS",
+        help="columns of numbers that are not outcomes, by name or from 1: date,2 or none",
+    )
+
+
+def _attach_negatives(argv: Sequence[str]) -> list[str]:
+    """Join ``--w -1,1`` into ``--w=-1,1``, or argparse takes the value for an option."""
+    joined: list[str] = []
+    for word in argv:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-(\.?\d|inf)", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _finite(text: str) -> float:
+    try:
+        value = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+    return value
+
+
+def _positive(text: str) -> float:
+    if _finite(text) <= 0:
+        raise argparse.ArgumentTypeError(f"{text} is not positive")
+    return _finite(text)
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def whole(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} up")
+        return int(text)
+
+    return whole
+
+
+def _delimiter(text: str) -> str:
+    delimiter = _DELIMITERS.get(text, text)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise argparse.ArgumentTypeError("use comma, semicolon, tab, space, or one character")
+    return delimiter
+
+
+def _decimal(text: str) -> str:
+    if text not in _DECIMALS:
+        raise argparse.ArgumentTypeError("use point or comma")
+    return _DECIMALS[text]
+
+
+def _columns(text: str) -> tuple[str, ...]:
+    return () if text == "none" else tuple(name.strip() for name in text.split(","))

@@ -1,0 +1,63 @@
+"""Numbers as people and spreadsheets write them."""
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from decimal import Decimal
+
+import numpy as np
+
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_TYPOGRAPHY = _FULL_WIDTH | str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")
+_CURRENCY = "[$\u20ac\xa3\xa5]?"
+_DRESSED = re.compile(
+    rf"(?P<open>\()?(?P<before>[-+]?) ?{_CURRENCY} ?(?P<sign>[-+]?)(?P<digits>[\d.,' ]*\d[.,]?)"
+    rf"(?P<exponent>[eE][-+]?\d{{1,4}})?(?P<after>-?) ?(?P<percent>%?){_CURRENCY}(?(open)\))"
+)
+_DIGITS = {
+    mark: re.compile(rf"(\d*|[1-9]\d{{0,2}}([{group}' ])\d{{3}}(\2\d{{3}})*)([{mark}]\d*)?")
+    for mark, group in (".,", ",.")
+}
+_PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}]*") for mark in ".,"}
+_MISSING = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|n\.a\.|null|none|[-?.]+|#[\w/]+[!?]?", re.I)
+
+
+def number(cell: str, mark: str) -> float:
+    """Read a cell whose decimal mark is ``mark``; NaN unless it holds a finite number."""
+    parts = _DRESSED.fullmatch(cell.translate(_TYPOGRAPHY))
+    if parts is None or not _DIGITS[mark].fullmatch(parts["digits"]):
+        return math.nan
+    signs = parts["before"] + parts["sign"] + parts["after"] + ("-" if parts["open"] else "")
+    if len(signs) > 1:
+        return math.nan
+    digits = re.sub(rf"[^\d{mark}]", "", parts["digits"]).replace(",", ".")
+    exact = Decimal(signs + digits + (parts["exponent"] or ""))
+    # Shifting in decimal makes 1.1% the same float as 0.011.
+    value = float(exact.scaleb(-2) if parts["percent"] else exact)
+    return value if math.isfinite(value) else math.nan
+
+
+def numbers(cells: Sequence[str], mark: str) -> np.ndarray:
+    """Apply ``number`` to a column, quickly if it is plainly written."""
+    if _PLAIN[mark].fullmatch("".join(cells)):
+        with suppress(ValueError):
+            plain = cells if mark == "." else [cell.replace(",", ".") for cell in cells]
+            values = np.array(plain, dtype=float)
+            return np.where(np.isfinite(values), values, np.nan)
+    return np.array([number(cell, mark) for cell in cells])
+
+
+def is_number(cell: str) -> bool:
+    """Say whether a cell is a number with either decimal mark."""
+    return any(not math.isnan(number(cell, mark)) for mark in ".,")
+
+
+def is_missing(cell: str) -> bool:
+    """Say whether a cell stands where a number should be, as ``n/a`` and ``#DIV/0!`` do."""
+    return _MISSING.fullmatch(cell) is not None
+
+
+def is_whole(cell: str) -> bool:
+    """Say whether a cell is written as a count or an identifier is."""
+    return re.fullmatch(r"\d+([.,]0)?", cell) is not None

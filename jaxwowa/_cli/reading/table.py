@@ -1,0 +1,34 @@
+"""What the reader is told, and what it returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the user has settled about a file. ``None`` leaves a question to the reader."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip_rows: int | None = None
+    header_rows: int | None = None
+    skip_footer: int | None = None
+    labels: tuple[str, ...] | None = None
+    p_column: str | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """A matrix of numbers, with what was read around it."""
+
+    values: np.ndarray
+    names: list[str]
+    """One for each column of ``values``."""
+    labels: dict[str, list[str]]
+    """The label columns, by name."""
+    p: np.ndarray | None
+    """The column that ``Hints.p_column`` names."""
+    notes: list[str]
+    """How the file was understood."""
