@@ -102,6 +102,13 @@ class Canonical:
             duals.inequalities * rows[self.region.equalities :],
         )
 
+    def adopt_duals(self, duals: Duals) -> Duals:
+        """The inverse of ``restore_duals``."""
+        ones = Duals(*(np.ones_like(part) for part in vars(duals).values()))
+        factors = vars(self.restore_duals(ones)).values()
+        pairs = zip(vars(duals).values(), factors, strict=True)
+        return Duals(*(part / np.where(factor > 0, factor, 1) for part, factor in pairs))
+
     def audit(self, x: Array, duals: Duals, tol: float) -> Audit:
         return audit(self.problem, self.restore_x(x), self.restore_duals(duals), tol=tol)
 

@@ -6,6 +6,7 @@ from time import perf_counter
 from typing import Any
 
 from .._model.arrays import Array
+from .._model.audit import Audit
 from .._model.solution import Duals, Status
 
 
@@ -37,3 +38,4 @@ class Attempt:
     bound: float | None = None  # of a MIP, which has no duals
     history: Array | None = None  # rows of iterations, value, bound, gap, violation
     note: str = ""  # a sentence on what went wrong, for the message
+    audit: Audit | None = None  # of x and duals, if the solver has already asked for it

@@ -1,0 +1,67 @@
+"""Check the options that solve, solve_batch and frontier share."""
+
+from collections.abc import Mapping
+from numbers import Integral, Real
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from .._model.problem import Problem
+from .attempt import Options
+
+_METHODS = ("auto", "smoothed", "highs")
+_FORMULATIONS = ("auto", "primal", "dual", "reduced")
+_LEAST_TOL = {"float64": 1e-13, "float32": 1e-6}
+
+
+def check_choice(problem: Problem, method: str, formulation: str) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"expected a jw.Problem, not {type(problem).__name__}")
+    for name, given, choices in (
+        ("method", method, _METHODS),
+        ("formulation", formulation, _FORMULATIONS),
+    ):
+        if given not in choices:
+            raise ValueError(
+                f"{name} must be one of {', '.join(map(repr, choices))}, not {given!r}"
+            )
+    if method == "smoothed" and formulation != "auto":
+        raise ValueError(f"formulation={formulation!r} is a HiGHS model; use method='highs'")
+    if problem._region.integer.any() and (
+        method == "smoothed" or formulation in ("dual", "reduced")
+    ):
+        asked = "method='smoothed'" if method == "smoothed" else f"formulation={formulation!r}"
+        raise ValueError(
+            f"{asked} cannot handle integer variables; use method='highs' with the primal "
+            "formulation, or drop `integer` to solve the relaxation"
+        )
+
+
+def check_options(
+    tol: float,
+    time_limit: float | None,
+    max_iterations: int | None,
+    progress: bool,
+    dtype: Any,
+    highs_options: Mapping[str, Any] | None = None,
+) -> Options:
+    """The clock of ``time_limit`` starts here."""
+    try:
+        name = np.dtype(dtype).name
+    except TypeError:
+        name = ""
+    if name not in _LEAST_TOL:
+        raise ValueError(f"dtype must be 'float64' or 'float32', not {dtype!r}")
+    if not (isinstance(tol, Real) and _LEAST_TOL[name] <= tol < 1):
+        raise ValueError(f"tol must be from {_LEAST_TOL[name]:g} to below 1 in {name}, not {tol!r}")
+    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):
+        raise ValueError(f"time_limit must be a number of seconds or None, not {time_limit!r}")
+    if max_iterations is not None and not (
+        isinstance(max_iterations, Integral) and max_iterations >= 1
+    ):
+        raise ValueError(f"max_iterations must be a positive integer, not {max_iterations!r}")
+    if not isinstance(highs_options, Mapping | None):
+        raise TypeError("highs_options must be a dict, such as {'solver': 'ipm'}")
+    deadline = perf_counter() + (np.inf if time_limit is None else time_limit)
+    return Options(float(tol), deadline, max_iterations, bool(progress), name, highs_options or {})

@@ -1,0 +1,221 @@
+"""Restarted, reflected Halpern PDHG, as pure functions of an explicit state.
+
+The dual step maximises v.y - |v - v_old|^2 / (2 sigma) over the polytope B: it is the gradient
+of the smoothed WOWA with mu = 1 / sigma, re-centred on the last dual point.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._kernels.projection import project, project_cone
+from .budget import project_on_budget
+from .measure import Dual, Primal, measure_dual, measure_primal
+from .saddle import Point, Saddle, Vector, multiply, outcomes, reduced_costs
+
+CHECK_EVERY = 20
+CHECKS_PER_CALL = 64
+
+# Restart when the fixed-point error has fallen enough, or has fallen somewhat and is rising
+# again, or when this epoch has taken a large share of all the iterations.
+_ENOUGH, _SOMEWHAT, _LONG_EPOCH = 0.2, 0.8, 0.36
+
+
+class Hints(NamedTuple):
+    """What the projections found last time, to start from next time."""
+
+    orders: tuple[Vector, ...]
+    multipliers: tuple[Vector, ...]
+    budget: Vector
+
+
+class State(NamedTuple):
+    point: Point
+    anchor: Point
+    hints: Hints
+    weight: Vector  # sqrt(dual step / primal step)
+    step: Vector  # sqrt(dual step * primal step)
+    iterations: Vector
+    epoch: Vector  # iterations since the last restart
+    first_error: Vector  # the fixed-point error at that restart
+    last_error: Vector
+    primal: Primal  # the best so far
+    dual: Dual
+    latest: Dual  # if the problem is infeasible, this runs off along a ray
+    error: Vector  # of the best pair
+
+
+def _step(saddle: Saddle, state: State, point: Point, hints: Hints) -> tuple[Point, Hints, Any]:
+    """One PDHG step. Also returns the outcomes at the extrapolated point."""
+    variables = saddle.variables
+    tau, sigma = state.step / state.weight, state.step * state.weight
+    z = point.x - tau * variables.step * reduced_costs(saddle, point)
+    if saddle.budget is None:
+        x, budget = jnp.clip(z, variables.lower, variables.upper), hints.budget
+    else:
+        x, theta = project_on_budget(z, variables, saddle.budget, tau * hints.budget)
+        budget = theta / tau
+    ahead = 2 * x - point.x
+    y = outcomes(saddle, ahead)
+
+    results = []
+    for block, old, order, multiplier in zip(
+        saddle.blocks, point.densities, hints.orders, hints.multipliers, strict=True
+    ):
+        size = sigma * block.step
+        z = old + size * block.sign * y
+        if block is saddle.objective:
+            density, order = project(z, block.p, block.curve, order)
+        else:
+            limit = size * block.limit
+            density, multiplier, order = project_cone(
+                z, block.p, block.curve, limit, multiplier, order
+            )
+        results.append((density, order, multiplier))
+    densities, orders, multipliers = (tuple(result[k] for result in results) for k in range(3))
+    u = None
+    if (rows := saddle.rows) is not None:
+        residual = multiply(rows.A, ahead, rows.b.size) - rows.b
+        u = jnp.maximum(point.u + sigma * rows.step * residual, rows.floor)
+    return Point(x, densities, u), Hints(orders, multipliers, budget), y
+
+
+def _halpern(point: Point, image: Point, anchor: Point, epoch: Vector) -> Point:
+    pull = 1 / (epoch + 2).astype(point.x.dtype)
+    return jax.tree.map(
+        lambda z, t, a: (2 * t - z) + pull * (a - (2 * t - z)), point, image, anchor
+    )
+
+
+def _squared_norms(saddle: Saddle, move: Point) -> tuple[jax.Array, jax.Array]:
+    """Of the primal and the dual part, in the preconditioned metric."""
+    primal = jnp.sum(move.x**2 / saddle.variables.step)
+    dual = jnp.zeros_like(primal)
+    for block, density in zip(saddle.blocks, move.densities, strict=True):
+        dual += jnp.sum(block.p * density**2) / block.step
+    if saddle.rows is not None:
+        dual += jnp.sum(move.u**2 / saddle.rows.step)
+    return primal, dual
+
+
+def _coupling(saddle: Saddle, move: Point, dy: jax.Array) -> jax.Array:
+    """<dual move, K primal move>."""
+    total = jnp.zeros((), dy.dtype)
+    for block, density in zip(saddle.blocks, move.densities, strict=True):
+        total += block.sign * jnp.sum(block.p * density * dy)
+    if (rows := saddle.rows) is not None:
+        total += jnp.sum(move.u * multiply(rows.A, move.x, rows.b.size))
+    return total
+
+
+def _choose(condition: Vector, yes: Any, no: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def _restart(saddle: Saddle, state: State, before: Point, image: Point, dy: jax.Array) -> State:
+    """Decide whether to start a new epoch at ``image``, and if so rebalance the steps."""
+    eps = jnp.finfo(dy.dtype).eps
+    move = jax.tree.map(jnp.subtract, image, before)
+    primal, dual = _squared_norms(saddle, move)
+    coupling = _coupling(saddle, move, dy)
+    primal_size, dual_size = _squared_norms(saddle, image)
+    primal_noise, dual_noise = (100 * eps) ** 2 * primal_size, (100 * eps) ** 2 * dual_size
+
+    def fixed_point_error(weight: Vector) -> jax.Array:
+        return jnp.sqrt(jnp.abs(weight * primal + dual / weight - 2 * state.step * coupling))
+
+    # The norm of K was only estimated: shorten the step if this move shows it to be larger.
+    norm = jnp.abs(coupling) / jnp.sqrt((primal + primal_noise) * (dual + dual_noise))
+    too_long = norm * state.step > 1
+    error = fixed_point_error(state.weight)
+    restart = (
+        too_long
+        | (error <= _ENOUGH * state.first_error)
+        | ((error <= _SOMEWHAT * state.first_error) & (error > state.last_error))
+        | (state.epoch >= _LONG_EPOCH * state.iterations)
+    )
+
+    far_primal, far_dual = _squared_norms(saddle, jax.tree.map(jnp.subtract, image, state.anchor))
+    ratio = jnp.sqrt((far_dual + dual_noise) / (far_primal + primal_noise)) / state.weight
+    moved = (far_primal > primal_noise) | (far_dual > dual_noise)
+    change = jnp.clip(jnp.nan_to_num(ratio, nan=1.0) ** 0.5, 1 / 10, 10)
+    weight = jnp.where(moved & (state.iterations > 1), state.weight * change, state.weight)
+    weight = jnp.clip(weight, eps**0.75, eps**-0.75)
+    fresh = fixed_point_error(weight)
+    return state._replace(
+        point=_choose(restart, image, state.point),
+        anchor=_choose(restart, image, state.anchor),
+        weight=jnp.where(restart, weight, state.weight),
+        step=jnp.where(too_long, 0.9 / norm, state.step),
+        epoch=jnp.where(restart, 0, state.epoch),
+        first_error=jnp.where(restart, fresh, state.first_error),
+        last_error=jnp.where(restart, fresh, error),
+    )
+
+
+def _keep_best(state: State, primal: Primal, latest: Dual) -> State:
+    # A bound with a residual depends on the x it was charged at, so it cannot be kept for later.
+    keep = (state.dual.residual == 0) & ~(latest.bound >= state.dual.bound)
+    dual = _choose(keep, state.dual, latest)
+
+    def error(point: Primal, scale: Vector) -> jax.Array:
+        gap = (jnp.abs(point.value - dual.bound) + point.bribe) / scale
+        return jnp.maximum(gap, point.violation)
+
+    old, new = error(state.primal, primal.scale), error(primal, primal.scale)
+    nearer = primal.violation <= jnp.maximum(state.primal.violation, 1e-6)
+    better = jnp.where(jnp.isinf(dual.bound), nearer & jnp.isfinite(primal.value), new <= old)
+    primal = _choose(better, primal, state.primal)
+    worst = jnp.where(jnp.isinf(primal.scale), primal.violation, error(primal, primal.scale))
+    return state._replace(primal=primal, dual=dual, latest=latest, error=worst)
+
+
+def check_block(saddle: Saddle, state: State, count: Vector, tol: Vector) -> State:
+    """Take ``count`` >= 1 steps, then measure the last one and consider a restart."""
+
+    def iterate(k: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        point, _, hints, _ = carry
+        image, hints, y = _step(saddle, state, point, hints)
+        return _halpern(point, image, state.anchor, state.epoch + k), (point, image), hints, y
+
+    start = (state.point, (state.point, state.point), state.hints, saddle.offset)
+    point, (before, image), hints, ahead = lax.fori_loop(jnp.int32(0), count, iterate, start)
+    state = state._replace(
+        point=point, hints=hints, iterations=state.iterations + count, epoch=state.epoch + count
+    )
+    y = outcomes(saddle, image.x)
+    primal = measure_primal(saddle, image, y, hints.multipliers, hints.orders)
+    dual = measure_dual(saddle, image, hints.multipliers, hints.budget, tol)
+    return _restart(saddle, _keep_best(state, primal, dual), before, image, ahead - y)
+
+
+def trace_row(state: State) -> jax.Array:
+    """A row of the history, with the gap's denominator in place of the gap."""
+    primal = state.primal
+    count = state.iterations.astype(primal.value.dtype)
+    return jnp.stack([count, primal.value, state.dual.bound, primal.scale, primal.violation])
+
+
+@jax.jit
+def advance(saddle: Saddle, state: State, until: Vector, tol: Vector) -> tuple[State, jax.Array]:
+    """Iterate until the error is within tol or ``until`` iterations are done, and trace it."""
+
+    def unfinished(carry: tuple[Any, ...]) -> jax.Array:
+        state, _, checks = carry
+        return ~(state.error <= tol) & (state.iterations < until) & (checks < CHECKS_PER_CALL)
+
+    def block(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, trace, checks = carry
+        # The first check comes after one step, which is enough for a start that is optimal.
+        count = jnp.where(state.iterations == 0, 1, CHECK_EVERY - state.iterations % CHECK_EVERY)
+        state = check_block(saddle, state, jnp.minimum(count, until - state.iterations), tol)
+        return (
+            state,
+            lax.dynamic_update_index_in_dim(trace, trace_row(state), checks, 0),
+            checks + 1,
+        )
+
+    trace = jnp.zeros((CHECKS_PER_CALL, 5), saddle.offset.dtype)
+    return lax.while_loop(unfinished, block, (state, trace, jnp.int32(0)))[:2]

@@ -1,0 +1,76 @@
+"""Look for a proof of infeasibility or unboundedness in the way the iterates drift."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from ..._model.arrays import Array
+from ..._model.canonical import Canonical
+from ..._model.solution import Duals
+from .measure import Dual
+from .prepare import as_duals
+
+_NOISE = (1e-11, 1e-7, 1e-4)  # shares of a ray's largest entry that may really be zero
+
+
+def _cleaned(values: Array, largest: float) -> Iterator[Array]:
+    """``values`` with ever more of the small entries set to zero."""
+    count = -1
+    for noise in _NOISE:
+        small = np.abs(values) <= noise * largest
+        if small.sum() > count:
+            count = small.sum()
+            yield np.where(small, 0.0, values)
+
+
+def obvious_dual_ray(form: Canonical) -> Duals | None:
+    """The projections assume that the budget row meets the box, and that each bound alone can
+    hold. Prove the problem infeasible where either fails."""
+    zero = Duals(*(np.zeros_like(part) for part in vars(form.no_duals()).values()))
+    region, budget = form.region, form.problem._region.budget
+    candidates = []
+    if budget is not None:
+        a = region.row(budget)
+        used = a != 0
+        ends = a[used] * [region.lower[used], region.upper[used]]
+        if not ends.min(axis=0).sum() <= region.b[budget] <= ends.max(axis=0).sum():
+            row = 1.0 * (np.arange(region.equalities) == budget)
+            candidates += [replace(zero, equalities=row), replace(zero, equalities=-row)]
+    for j, bound in enumerate(form.bounds):
+        if bound.limit < 0 and abs(bound.slopes @ np.diff(bound.knots)) < 1e-12:
+            # Weights that sum to 0 measure dispersion, which is never negative.
+            candidates.append(replace(zero, multipliers=1.0 * (np.arange(len(form.bounds)) == j)))
+    return next(filter(form.proves_infeasible, candidates), None)
+
+
+def dual_ray(form: Canonical, now: Dual, before: Dual) -> Duals | None:
+    with np.errstate(invalid="ignore"):
+        drift = jax.tree.map(np.subtract, now, before)
+    for dual in (now, drift):
+        duals = as_duals(form, dual, mend=True)
+        parts = duals.multipliers, duals.equalities, duals.inequalities
+        values, cuts = np.concatenate(parts), np.cumsum([part.size for part in parts[:2]])
+        largest = np.abs(values).max(initial=0)
+        if not 0 < largest < np.inf:
+            continue
+        for cleaned in _cleaned(values / largest, 1.0):
+            ray = Duals(0 * duals.objective, duals.bounds, *np.split(cleaned, cuts))
+            if form.proves_infeasible(ray):
+                return ray
+    return None
+
+
+def primal_ray(form: Canonical, now: Array, before: Array) -> Array | None:
+    units = form.problem._units
+    down, up = np.isinf(units.lower), np.isinf(units.upper)
+    for drift in (now - before, now):
+        drift = np.where(np.where(drift > 0, up, down), drift, 0.0).astype(float)
+        largest = np.abs(drift).max()
+        if not 0 < largest < np.inf:
+            continue
+        for ray in _cleaned(drift / largest, 1.0):
+            if form.proves_unbounded(ray):
+                return ray
+    return None

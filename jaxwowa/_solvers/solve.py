@@ -1,0 +1,74 @@
+"""The public entry point for one problem."""
+
+from collections.abc import Mapping
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .._model.arrays import sized, vector
+from .._model.canonical import Canonical, canonical
+from .._model.centring import centre
+from .._model.problem import Problem
+from .._model.solution import Solution
+from .conclude import conclude
+from .options import check_choice, check_options
+from .strategy import Start, attempt
+
+
+def solve(
+    problem: Problem,
+    method: str = "auto",
+    *,
+    formulation: str = "auto",
+    tol: float = 1e-6,
+    time_limit: float | None = None,
+    max_iterations: int | None = None,
+    start: ArrayLike | Solution | None = None,
+    progress: bool = False,
+    dtype: DTypeLike = "float64",
+    highs_options: Mapping[str, Any] | None = None,
+) -> Solution:
+    """Solve a problem, and certify the answer against its data.
+
+    Args:
+        problem: What to solve.
+        method: ``"smoothed"`` (first-order, compiled once for each shape), ``"highs"`` (exact),
+            or ``"auto"``, which takes the cheaper and falls back on the other after a stall.
+        formulation: HiGHS's model: the paper's ``"primal"`` or ``"dual"``, or ``"reduced"``, a
+            small LP chosen by a first-order point and grown until it is exact.
+        tol: The largest relative gap and violation that count as optimal.
+        time_limit: In seconds. Compilation counts, but cannot be interrupted.
+        max_iterations: For each solver that runs. The smoothed solver's default is 200,000.
+        start: Decisions, or an earlier Solution whose duals are used too, for the smoothed
+            solver to start from. The paper's LP models do not use it.
+        progress: Report on standard error.
+        dtype: Of the smoothed iteration. The certificate is always checked in float64.
+        highs_options: Passed to HiGHS, such as ``{"solver": "ipm"}``.
+
+    >>> import jaxwowa as jw
+    >>> problem = jw.Problem([[2, 0], [0, 1]], maximize=jw.Wowa([0.25, 0.75]))
+    >>> solution = jw.solve(problem)
+    >>> str(solution.status), solution.x.round(4).tolist()
+    ('optimal', [0.3333, 0.6667])
+    """
+    began = perf_counter()
+    check_choice(problem, method, formulation)
+    options = check_options(tol, time_limit, max_iterations, progress, dtype, highs_options)
+    centred = centre(problem)
+    form = canonical(centred.problem)
+    found = attempt(form, method, formulation, options, _start(form, start))
+    return conclude(centred, form, found, options.tol, perf_counter() - began)
+
+
+def _start(form: Canonical, start: ArrayLike | Solution | None) -> Start:
+    if start is None:
+        return None, None
+    x = vector(start.x if isinstance(start, Solution) else start, "start")
+    x = sized(x, form.cost.size, "start", "column of C") / form.scales.x
+    if isinstance(start, Solution):
+        pairs = zip(vars(start.duals).values(), vars(form.no_duals()).values(), strict=True)
+        if all(given.shape == own.shape and np.isfinite(given).all() for given, own in pairs):
+            return x, form.adopt_duals(start.duals)
+    return x, None

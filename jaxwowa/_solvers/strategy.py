@@ -1,0 +1,104 @@
+"""Choose between the solvers by their expected cost, and combine them."""
+
+from dataclasses import replace
+
+from scipy import sparse
+
+from .._kernels.native import backend
+from .._model.arrays import Array
+from .._model.canonical import Canonical
+from .._model.solution import Duals, Status
+from .attempt import Attempt, Options
+from .smoothed import solve_smoothed
+
+Start = tuple[Array | None, Duals | None]
+
+_STALLED = (Status.ITERATION_LIMIT, Status.NUMERICAL_ERROR)
+_NOT_WORTH_COMPILING = 0.05  # seconds of HiGHS
+_LEAST_PATIENCE = 5_000  # iterations before auto may give the smoothed solver up
+_MOST_PATIENCE = 50_000
+
+
+def attempt(
+    form: Canonical, method: str, formulation: str, options: Options, start: Start
+) -> Attempt:
+    if method == "smoothed":
+        return solve_smoothed(form, options, *start)
+    from . import highs  # a smoothed solve does not pay for importing highspy
+
+    if form.region.integer.any():
+        return highs.solve_model(form, "primal", options)
+    if formulation in ("primal", "dual"):
+        return highs.solve_model(form, formulation, options)
+    if formulation == "reduced":
+        return _reduced(form, options, start)
+
+    model, model_seconds = highs.estimate_seconds(form)
+    iteration_seconds = _iteration_seconds(form)
+    smoothed_seconds = _expected_iterations(form) * iteration_seconds
+    patience = min(max(model_seconds / iteration_seconds, _LEAST_PATIENCE), _MOST_PATIENCE)
+    impatient = replace(options, max_iterations=options.max_iterations or int(patience))
+    if method == "highs":
+        smoothed_seconds *= 3  # the reduced model wants a finer point, and then has an LP to solve
+    if model_seconds <= max(smoothed_seconds, _NOT_WORTH_COMPILING):
+        first = highs.solve_model(form, model, options)
+        if method == "highs" or not _may_fall_back(first, options):
+            return first
+        return _better(form, options, first, solve_smoothed(form, options, *start))
+    if method == "highs":
+        return _reduced(form, options, start)
+    first = solve_smoothed(form, impatient, *start)
+    if not _may_fall_back(first, options):
+        return first
+    return _better(form, options, first, highs.solve_reduced(form, first, options))
+
+
+def _may_fall_back(first: Attempt, options: Options) -> bool:
+    """A limit that the user set is no stall."""
+    asked_to_stop = first.status == Status.ITERATION_LIMIT and options.max_iterations is not None
+    return first.status in _STALLED and not asked_to_stop
+
+
+def _reduced(form: Canonical, options: Options, start: Start) -> Attempt:
+    from . import highs
+
+    rough = replace(
+        options,
+        tol=max(highs.REDUCED_START_TOL, 1e-4 * (options.dtype == "float32")),
+        max_iterations=options.max_iterations or _LEAST_PATIENCE,
+    )
+    first = replace(solve_smoothed(form, rough, *start), audit=None)
+    if first.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.TIME_LIMIT):
+        return first
+    return _better(form, options, first, highs.solve_reduced(form, first, options))
+
+
+def _better(form: Canonical, options: Options, first: Attempt, second: Attempt) -> Attempt:
+    """The second attempt, unless it ended without a verdict at a worse point than the first."""
+    if second.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
+        return second
+
+    def error(attempt: Attempt) -> float:
+        if attempt.x is None:
+            return float("inf")
+        return form.audit(attempt.x, attempt.duals or form.no_duals(), options.tol).error
+
+    if first.x is None or error(second) < error(first):
+        return second
+    status = Status.OPTIMAL if error(first) <= options.tol else second.status
+    return replace(first, status=status, note="" if status == Status.OPTIMAL else second.note)
+
+
+def _iteration_seconds(form: Canonical) -> float:
+    def products(A: Array) -> float:
+        return 4e-9 * A.size if sparse.issparse(A) else 4e-10 * A.size
+
+    per_outcome = 2.5e-8 if backend() == "native" else 1e-6
+    ordering = per_outcome * form.offset.size * len(form.terms)
+    return 5e-6 + products(form.problem.C) + products(form.region.A) + ordering
+
+
+def _expected_iterations(form: Canonical) -> float:
+    """Many breakpoints make a WOWA nearly smooth; few, or many rows, make the problem an LP."""
+    fewest = min((term.breakpoints[0].size for term in form.terms), default=1)
+    return (400 + 4000 / fewest) * (1 if form.region.b.size <= 1 else 4)
