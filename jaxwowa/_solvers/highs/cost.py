@@ -1,0 +1,63 @@
+"""What the paper's models cost: their size, their memory and a rough time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..._model.canonical import Canonical
+
+MAX_BYTES = 4e9
+_BYTES_PER_PAIR = 1500
+_BYTES_PER_ENTRY = 150
+
+
+class Size(NamedTuple):
+    outcomes: int
+    objective_pairs: int
+    bound_pairs: int
+    entries: int  # the nonzeros of C and A
+
+    @property
+    def pairs(self) -> int:
+        return self.objective_pairs + self.bound_pairs
+
+    @property
+    def bytes(self) -> int:
+        return _BYTES_PER_PAIR * self.pairs + _BYTES_PER_ENTRY * self.entries
+
+
+def model_size(form: Canonical) -> Size:
+    pairs = [np.count_nonzero(t.p) * (t.breakpoints[0].size - 1) for t in form.terms]
+    first, C = len(form.terms) - len(form.bounds), form.problem.C
+    entries = (C.nnz if sparse.issparse(C) else C.size) if any(pairs) else 0
+    entries += form.region.entries.values.size
+    return Size(C.shape[0], int(sum(pairs[:first])), int(sum(pairs[first:])), int(entries))
+
+
+def require_memory(form: Canonical, formulation: str) -> None:
+    size = model_size(form)
+    if size.bytes <= MAX_BYTES:
+        return
+    remedy = "Use formulation='reduced', which is exact too, or method='smoothed'"
+    if form.region.integer.any():
+        remedy = "Use fewer distinct weights or fewer outcomes"
+    raise ValueError(
+        f"the {formulation} model would have {size.pairs:,} variables (outcomes times "
+        f"breakpoints) and {size.entries:,} coefficients of C and A, and need about "
+        f"{size.bytes / 1e9:,.1f} GB; the limit is {MAX_BYTES / 1e9:g} GB. {remedy}."
+    )
+
+
+def default_settings(form: Canonical, formulation: str) -> dict[str, Any]:
+    return {"presolve": "off"}
+
+
+def estimate_seconds(form: Canonical) -> tuple[str, float]:
+    """The quicker of the two models, and roughly how long it takes; inf if it is refused."""
+    size = model_size(form)
+    formulation = "primal" if form.region.integer.any() else "dual"
+    if size.bytes > MAX_BYTES:
+        return formulation, np.inf
+    pairs = size.objective_pairs + 3 * size.bound_pairs
+    return formulation, 2e-3 + 2e-7 * size.entries + 2e-7 * pairs**1.5

@@ -1,0 +1,37 @@
+"""Bring a point into the polyhedron: an iterate of the simplex method need not lie in it."""
+
+from time import perf_counter
+
+import numpy as np
+from scipy import sparse
+
+from ..._model.arrays import Array
+from ..._model.regions import Region
+from ..._model.solution import Status
+from ..attempt import Options
+from .engine import TIGHT, Engine, Session
+from .program import Program
+
+_SECONDS = 0.5  # granted even after the deadline
+_FEASIBLE = 1e-10
+
+
+def nearest_point(region: Region, x: Array) -> Array:
+    """The point of the region nearest to x in the 1-norm, or of its box if none is found."""
+    x = np.clip(np.nan_to_num(x, posinf=0, neginf=0), region.lower, region.upper)
+    slack = region.b - region.A @ x
+    equal = np.arange(slack.size) < region.equalities
+    if np.where(equal, np.abs(slack), -slack).max(initial=0) <= _FEASIBLE:
+        return x
+    A, q = sparse.csc_array(region.A), x.size
+    moves = Program(
+        np.ones(2 * q),
+        sparse.hstack([A, -A], format="csc"),
+        np.where(equal, slack, -np.inf),
+        slack,
+        np.zeros(2 * q),
+        np.append(region.upper - x, x - region.lower),
+        2 * q,
+    )
+    run = Session(Engine(Options(_FEASIBLE, perf_counter() + _SECONDS)), moves).run(TIGHT)
+    return x if run.x is None or run.status != Status.OPTIMAL else x + run.x[:q] - run.x[q:]
