@@ -80,7 +80,12 @@ def random_case(seed):
         rng.random(M) * (rng.random(M) < 0.6),
         10.0 ** rng.uniform(-14, 0, M),
     ][rng.integers(4)]
-    inner = [np.arange(1, N) / N, rng.random(N - 1), rng.integers(0, 5, N - 1) / 4][rng.integers(3)]
+    inner = [
+        np.arange(1, N) / N,
+        rng.random(N - 1),
+        rng.integers(0, 5, N - 1) / 4,
+        np.append(rng.random(3), np.ones(N - 4)),
+    ][rng.integers(4)]
     knots = np.concatenate([[0], np.sort(inner), [1]])
     slopes = [rng.random(N), rng.normal(size=N), 8.0 * (knots[:-1] < 0.1)][rng.integers(3)]
     curve = Curve(knots, np.sort(slopes)[::-1].copy())

@@ -49,12 +49,13 @@ Workspace& workspace(size_t m, size_t n) {
 template <typename T>
 bool repair_order(const ProjectionRow<T>& row, double* z) {
   // Costs in moves of one element: a mispredicted branch, and the full sort per element.
-  constexpr int64_t kMisplaced = 12, kFullSort = 10;
+  constexpr int64_t kMisplaced = 40, kFullSort = 20;
+  const int32_t m = row.m;
   int32_t* order = row.order;
-  int64_t budget = 64 + row.m / 4;
-  for (int32_t i = 0; i < row.m; ++i) {
+  int64_t budget = 256 + m / 2;
+  for (int32_t i = 0; i < m; ++i) {
     const int32_t index = row.hint[i];
-    if (index < 0 || index >= row.m) return false;
+    if (index < 0 || index >= m) return false;
     const double key = row.z[index];
     int32_t j = i;
     if (i > 0 && !(z[i - 1] >= key)) {
@@ -72,47 +73,70 @@ bool repair_order(const ProjectionRow<T>& row, double* z) {
   return true;
 }
 
-// Fills in the order, then z, p and omega / p of (7) by rank.
+// Fills in omega / p of (7), the mean of the slopes over each rank's stretch of [0, 1].
+template <typename T>
+void accumulate(const ProjectionRow<T>& row, const double* p, double* areas, double* slope) {
+  const T *knots = row.knots, *slopes = row.slopes;
+  const int32_t m = row.m;
+  int32_t last = row.n - 1, k = 0;
+  while (last > 0 && knots[last] >= knots[last + 1]) --last;
+  while (k < last && knots[k + 1] <= 0) ++k;
+  double area = 0;
+  for (int32_t j = 0; j <= last; ++j) {
+    areas[j] = area;
+    area += slopes[j] * (double{knots[j + 1]} - knots[j]);
+  }
+
+  double edge = 0;
+  // The mean slope of rank i, which ends in segment `next`. Within one segment the two limits
+  // coincide, so a tiny p gets its slope exactly.
+  const auto advance = [&](int32_t i, int32_t next, double area_before) {
+    const double steepest = slopes[k], flattest = slopes[next];
+    k = next;
+    area = areas[k] + flattest * (edge - knots[k]);
+    slope[i] = std::min(steepest, std::max(flattest, (area - area_before) / p[i]));
+  };
+  const auto walk = [&] {
+    int32_t next = k;
+    while (next < last && knots[next + 1] <= edge) ++next;
+    return next;
+  };
+
+  if (last < m / 8) {  // Most ranks stay within a segment.
+    for (int32_t i = 0; i < m; ++i) {
+      const double start = edge;
+      edge += p[i];
+      slope[i] = slopes[k];
+      if (edge >= knots[k + 1]) advance(i, walk(), areas[k] + slopes[k] * (start - knots[k]));
+    }
+    return;
+  }
+  area = 0;
+  const double segments = last + 1;
+  for (int32_t i = 0; i < m; ++i) {
+    edge += p[i];
+    // On evenly spaced knots the guess is right, which spares the walk's unpredictable branch.
+    const double position = edge * segments;
+    const int32_t guess = position < segments ? static_cast<int32_t>(position) : last;
+    advance(i, knots[guess] <= edge && edge < knots[guess + 1] ? guess : walk(), area);
+  }
+}
+
+// Fills in the order, then z, p and omega / p by rank.
 template <typename T>
 void rank(const ProjectionRow<T>& row, Workspace& work) {
-  double* z = work.z.data();
+  double *z = work.z.data(), *p = work.p.data();
   if (!repair_order(row, z)) {
     order_descending(row.z, row.m, row.order);
     for (int32_t i = 0; i < row.m; ++i) z[i] = row.z[row.order[i]];
   }
-
-  const T* knots = row.knots;
-  const T* slopes = row.slopes;
-  int32_t n = row.n;
-  while (n > 1 && knots[n - 1] >= knots[n]) --n;
-  double* areas = work.areas.data();
-  double area = 0;
-  for (int32_t k = 0; k < n; ++k) {
-    areas[k] = area;
-    area += slopes[k] * (double{knots[k + 1]} - knots[k]);
-  }
-
-  int32_t k = 0;
-  while (k + 1 < n && knots[k + 1] <= 0) ++k;
-  double edge = 0, previous_area = 0;
   for (int32_t i = 0; i < row.m; ++i) {
-    const double p = std::max(kNegligibleMass, double{row.p[row.order[i]]});
-    const double steepest = slopes[k];
-    edge += p;
-    // On evenly spaced knots the guess is right, which spares the walk's unpredictable branch.
-    const auto guess = static_cast<int32_t>(std::min(n - 1.0, edge * n));
-    if (knots[guess] <= edge && edge < knots[guess + 1]) {
-      k = guess;
-    } else {
-      while (k + 1 < n && knots[k + 1] <= edge) ++k;
-    }
-    area = areas[k] + slopes[k] * (edge - knots[k]);
-    // Within one segment the two limits coincide, so a tiny p gets its slope exactly.
-    work.slope[i] = std::min(steepest, std::max(double{slopes[k]}, (area - previous_area) / p));
-    work.p[i] = p;
-    previous_area = area;
-    if (p == kNegligibleMass && !std::isfinite(z[i])) z[i] = z[i] > 0 ? 1e300 : -1e300;
+    p[i] = row.p[row.order[i]];
+    if (p[i] > kNegligibleMass) continue;
+    p[i] = kNegligibleMass;
+    if (!std::isfinite(z[i])) z[i] = i > 0 ? z[i - 1] : 1e300;  // finite, and still in order
   }
+  accumulate(row, p, work.areas.data(), work.slope.data());
 }
 
 // Pools adjacent violators among source(0), ..., source(count - 1), which may read from `pools`.
