@@ -57,7 +57,7 @@ class Quantifier:
 
     @classmethod
     def from_function(cls, Q: Callable[[Any], Any], n: int) -> "Quantifier":
-        """Sample ``Q``, which takes and returns an array, at 0, 1/n, ..., 1.
+        """Sample the function ``Q`` at 0, 1/n, ..., 1.
 
         >>> Quantifier.from_function(lambda mass: mass**2, 2).values.tolist()
         [0.0, 0.25, 1.0]
@@ -66,7 +66,11 @@ class Quantifier:
             raise ValueError(f"n must be a positive integer, not {n!r}")
         knots = np.arange(n + 1) / n
         with jax.enable_x64():
-            return cls(knots, Q(knots))
+            try:
+                values = Q(knots)
+            except (TypeError, ValueError):  # Q takes one number at a time
+                values = [Q(knot) for knot in knots.tolist()]
+            return cls(knots, values)
 
     def __call__(self, mass: Any) -> Any:
         """Return w* at ``mass``, of any shape."""

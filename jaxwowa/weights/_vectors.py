@@ -1,5 +1,6 @@
 """Normalising and checking preferential weights."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from ._quantifier import Quantifier
 
 _SUM_TOLERANCE = 1e-6
+_PROBES = np.linspace(0, 1, 65)
 
 
 def normalize(w: Any) -> Any:
@@ -32,9 +34,9 @@ def check_weights(w: np.ndarray | Quantifier, signed: bool) -> None:
     """Raise ``ValueError`` unless concrete weights ``(..., n)`` or a quantifier are valid."""
     if isinstance(w, Quantifier):
         if not signed:
-            check_quantifier_values(np.asarray(w.knots), np.asarray(w.values))
+            _check_rises(np.asarray(w.knots), np.asarray(w.values))
         return
-    _check_shape(w)
+    check_shape(w)
     if signed or w.size == 0:
         _check_finite(w)
         return
@@ -56,7 +58,35 @@ def check_weights(w: np.ndarray | Quantifier, signed: bool) -> None:
     )
 
 
-def check_quantifier_values(masses: np.ndarray, values: np.ndarray) -> None:
+def check_function(Q: Callable[[Any], Any], signed: bool) -> bool:
+    """Probe a callable w*. Return whether it depends on traced values, which cannot be checked."""
+    with jax.ensure_compile_time_eval():
+        try:
+            values = Q(_PROBES.copy())
+        except (TypeError, ValueError) as error:
+            raise TypeError(
+                f"a callable w must work elementwise on an array of masses, but raised: {error}. "
+                "Write it with NumPy or jax.numpy, or use jw.Quantifier.from_function(w, n)"
+            ) from error
+    if np.shape(values) != _PROBES.shape:
+        raise ValueError(
+            f"a callable w must keep the shape of its argument, but turned {_PROBES.shape} "
+            f"into {np.shape(values)}"
+        )
+    if isinstance(values, jax.core.Tracer):
+        return True
+    values = as_real(np.asarray(values), "a callable w's result")
+    if not np.isfinite(values).all():
+        mass = _PROBES[np.argmin(np.isfinite(values))]
+        raise ValueError(f"a callable w must be finite on [0, 1], but is not at {mass:g}")
+    if abs(values[0]) > 1e-6 * abs(values).max():
+        raise ValueError(f"a quantifier is 0 at 0, not {values[0]:g}; subtract that value")
+    if not signed:
+        _check_rises(_PROBES, values)
+    return False
+
+
+def _check_rises(masses: np.ndarray, values: np.ndarray) -> None:
     """Raise ``ValueError`` unless w*, known at ``masses``, rises to 1."""
     falls = np.diff(values) < -1e-3 * _tolerance(values.dtype) - 4 * _epsilon(values.dtype)
     if falls.any():
@@ -121,7 +151,8 @@ def _tolerance(dtype: np.dtype) -> float:
     return 1e-5 if dtype.itemsize == 4 else max(_SUM_TOLERANCE, 2 * _epsilon(dtype))
 
 
-def _check_shape(w: np.ndarray) -> None:
+def check_shape(w: Any) -> None:
+    """Raise ``ValueError`` unless weights, which may be traced, have a last axis."""
     if w.ndim == 0 or w.shape[-1] == 0:
         raise ValueError(f"w must have shape (..., n) with n >= 1, not {w.shape}")
 
@@ -132,7 +163,7 @@ def _check_finite(w: np.ndarray) -> None:
 
 
 def _check_normalizable(w: np.ndarray) -> None:
-    _check_shape(w)
+    check_shape(w)
     _check_finite(w)
     if (w < 0).any():
         raise ValueError(

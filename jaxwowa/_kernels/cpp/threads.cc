@@ -5,6 +5,7 @@
 
 #include <algorithm>
 #include <atomic>
+#include <cfenv>
 #include <chrono>
 #include <climits>
 #include <condition_variable>
@@ -53,6 +54,7 @@ struct Job {
   std::atomic<int64_t> next{0};
   std::atomic<bool> failed{false};
   std::exception_ptr error{};
+  std::fenv_t arithmetic{};  // XLA's threads flush subnormals; helpers must do as the caller does.
 
   void work() {
     try {
@@ -68,6 +70,7 @@ class Pool {
  public:
   void run(Job& job, int helpers) {
     if (taken_.exchange(true)) return job.work();
+    std::fegetenv(&job.arithmetic);
     {
       std::lock_guard lock(mutex_);
       try {
@@ -99,6 +102,7 @@ class Pool {
       ++working_;
       Job* job = job_;
       lock.unlock();
+      std::fesetenv(&job->arithmetic);
       job->work();
       --working_;
     }

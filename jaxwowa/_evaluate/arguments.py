@@ -1,0 +1,157 @@
+"""The edge of the evaluation functions: checks, conversion, and like in, like out."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+from ..weights._quantifier import Quantifier
+from ..weights._vectors import as_real, check_function, check_shape, check_weights, first_entry
+
+_MODERATE = 1e25  # Masses within this factor of 1 can be summed and inverted in float32.
+
+
+class Arguments(NamedTuple):
+    """Checked arguments. ``p`` is None or not yet divided by its sum."""
+
+    y: Any
+    w: Any
+    p: Any
+    batch: tuple[int, ...]  # the broadcast leading axes
+    dtype: Any  # of the result
+    is_numpy: bool
+
+    @contextmanager
+    def scope(self) -> Iterator[None]:
+        """Let JAX work on NumPy arguments in float64, and at once even inside a caller's jit."""
+        if self.is_numpy:
+            with jax.enable_x64(), jax.core.eval_context():
+                yield
+        else:
+            yield
+
+    def finish(self, results: Any) -> Any:
+        """Convert an array, or a tuple of them, to the kind and dtype that the caller gets."""
+        if isinstance(results, tuple):
+            return tuple(map(self.finish, results))
+        if not self.is_numpy:
+            return jnp.asarray(results, self.dtype)
+        if isinstance(results, np.ndarray):
+            return results.astype(self.dtype, copy=False)[()]
+        return np.array(results, self.dtype)[()]  # JAX's buffers are read-only
+
+
+def prepare(y: Any, w: Any, p: Any, signed: bool, *, keep_float32: bool = False) -> Arguments:
+    """Check outcomes, weights (an array, a `Quantifier` or a callable) and masses.
+
+    NumPy arguments come back in float64, except a float32 ``y`` under ``keep_float32``. If any
+    argument is of JAX, all come back in one JAX dtype.
+    """
+    if not isinstance(signed, bool | np.bool_):
+        raise TypeError(f"signed must be True or False, not {signed!r}")
+    if isinstance(w, Quantifier):
+        is_jax = isinstance(w.knots, jax.Array) or isinstance(w.values, jax.Array)
+        if not isinstance(w.knots, Tracer) and not isinstance(w.values, Tracer):
+            check_weights(w, signed)
+    elif callable(w):
+        is_jax = check_function(w, signed)
+    else:
+        w = as_real(w, "w")
+        is_jax = type(w) is not np.ndarray
+        check_shape(w) if isinstance(w, Tracer) else check_weights(np.asarray(w), signed)
+    return _combine(y, w, p, is_jax, keep_float32)
+
+
+def prepare_levels(y: Any, levels: Any, p: Any, name: str, *, positive: bool = False) -> Arguments:
+    """As `prepare`, with a scalar or a vector of masses in the place of ``w``."""
+    levels = as_real(levels, name)
+    if levels.ndim > 1:
+        raise ValueError(f"{name} must be a scalar or a vector, not of shape {levels.shape}")
+    if not isinstance(levels, Tracer):
+        known = np.asarray(levels)
+        wrong = ~(((known > 0) if positive else (known >= 0)) & (known <= 1))
+        if wrong.any():
+            raise ValueError(
+                f"{name} must lie in {'(' if positive else '['}0, 1], as a share of the total "
+                f"mass, but {first_entry(name, known, wrong)}"
+            )
+    return _combine(y, levels, p, type(levels) is not np.ndarray, keep_float32=True)
+
+
+def _combine(y: Any, w: Any, p: Any, is_jax: bool, keep_float32: bool) -> Arguments:
+    y = as_real(y, "y")
+    if y.ndim == 0 or not 0 < y.shape[-1] < 2**31:
+        raise ValueError(f"y must have shape (..., m) with 1 <= m < 2**31, not {y.shape}")
+    if p is not None:
+        p = as_real(p, "p")
+        if p.shape[-1:] != y.shape[-1:]:
+            raise ValueError(
+                f"p needs one entry for each of the {y.shape[-1]} outcomes on y's last axis, "
+                f"but has shape {p.shape}"
+            )
+        is_jax |= type(p) is not np.ndarray
+        p = p if isinstance(p, Tracer) else _checked_masses(p)
+    batch = _broadcast(y, w, p)
+
+    if type(y) is np.ndarray and not is_jax:
+        dtype = np.float32 if y.dtype.char == "f" else np.float64
+        y = y.astype(dtype if keep_float32 else np.float64, copy=False)
+        w = w.astype(np.float64, copy=False) if type(w) is np.ndarray else w
+        p = p if p is None else p.astype(np.float64, copy=False)
+        return Arguments(y, w, p, batch, dtype, is_numpy=True)
+
+    result = jax.dtypes.canonicalize_dtype(y.dtype)
+    working = result if result.itemsize >= 4 else np.dtype(np.float32)
+    if isinstance(w, Quantifier):
+        w = _cast_quantifier(w, working)
+    elif not callable(w):
+        w = jnp.asarray(w, working)
+    p = p if p is None else jnp.asarray(p, working)
+    return Arguments(jnp.asarray(y, working), w, p, batch, result, is_numpy=False)
+
+
+def _broadcast(y: Any, w: Any, p: Any) -> tuple[int, ...]:
+    if (callable(w) or w.ndim < 2) and (p is None or p.ndim == 1):
+        return y.shape[:-1]
+    shapes = {n: x.shape for n, x in {"y": y, "w": w, "p": p}.items() if hasattr(x, "shape")}
+    try:
+        return np.broadcast_shapes(*(shape[:-1] for shape in shapes.values()))
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(
+            f"the leading axes do not broadcast: {listed}. "
+            "To meet every row of y with every row of w, pass w[:, None, :]"
+        ) from None
+
+
+def _checked_masses(p: Any) -> Any:
+    """Check concrete masses, and rescale them if their sum could overflow or vanish."""
+    known = np.asarray(p)
+    if known.size == 0:
+        return p
+    least, most = float(known.min()), float(known.max())
+    if not 0 <= least <= most < np.inf:
+        wrong = ~(np.isfinite(known) & (known >= 0))
+        raise ValueError(f"p must be finite and non-negative, but {first_entry('p', known, wrong)}")
+    if least > 1 / _MODERATE and most < _MODERATE:
+        return p
+    largest = known.max(axis=-1, keepdims=True)
+    if not largest.all():
+        row = ", ".join(map(str, np.argwhere(largest == 0)[0][:-1]))
+        raise ValueError(f"p must have a positive sum, but p{f'[{row}]' if row else ''} is all 0")
+    return p if float(largest.min()) > 1 / _MODERATE and most < _MODERATE else p / largest
+
+
+def _cast_quantifier(w: Quantifier, dtype: np.dtype) -> Quantifier:
+    if isinstance(w.knots, np.ndarray):
+        merged = (np.diff(w.knots.astype(dtype)) == 0) & (np.diff(w.knots) > 0)
+        if merged.any():
+            raise ValueError(
+                f"the quantifier's knots near {w.knots[np.argmax(merged)]:g} are too close "
+                f"together for {dtype}; pass y in float64"
+            )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), w)

@@ -1,0 +1,318 @@
+// The formulas, on L ordered rows at once: one in each SIMD lane.
+// Included by evaluate.cc once for each instruction set, after network.h.
+
+// L rows of outcomes in order, with their masses. T is the type of y and of the results.
+template <class T, int L>
+class Block {
+  using Doubles = Vector<double, L>;
+  using Ints = Vector<int32_t, L>;
+  static constexpr int kStride = L == 1 ? 1 : kKeyLanes;
+
+ public:
+  explicit Block(const Task& task)
+      : task_(task), m_(task.m), n_(task.n), y_(m_ + 1), p_(m_), spare_(spare_size()),
+        owners_(has_levels() ? n_ + 1 : 0) {}
+
+  // Evaluates rows[0], ..., rows[L - 1], which are at `places`, against their share of the fan.
+  void run(const T* const* rows, const int32_t* order, const Place* places, const Share& share) {
+    order_ = task_.ascending ? order + (m_ - 1) * kStride : order;
+    step_ = task_.ascending ? -kStride : kStride;
+    for (int64_t j = share.first_fan; j < share.last_fan; ++j) {
+      const Place offset = task_.fan[j];
+      for (int lane = 0; lane < L; ++lane) at_[lane] = places[lane] + offset;
+      if (task_.operation == Operation::kOrder) return write_order();
+      if (j == share.first_fan || task_.fan.moves_p) load(rows);
+      if (j == share.first_fan && has_many_weights() && weigh_many(places, share)) return;
+      switch (task_.operation) {
+        case Operation::kWeights: task_.is_owa() ? weigh_ranks() : weigh<true>(); break;
+        case Operation::kQuantifier: weigh<false>(); break;
+        case Operation::kGini: gini(); break;
+        default: curve();
+      }
+      if (task_.omega.length()) write_omega();
+    }
+  }
+
+ private:
+  bool has_levels() const {
+    return task_.operation == Operation::kLorenz || task_.operation == Operation::kQuantile;
+  }
+
+  bool has_many_weights() const {
+    return task_.operation == Operation::kWeights && task_.fan.count >= 16 && n_ <= 4 * m_ &&
+           !task_.fan.moves_p && !task_.rows.moves_w && !task_.omega.length();
+  }
+
+  int64_t spare_size() const {
+    return has_levels() ? 2 * (m_ + 1) : has_many_weights() ? n_ : task_.omega.length();
+  }
+
+  void load(const T* const* rows) {
+    if (task_.p.length() == 0) return load<void>(rows);
+    task_.p.item_size == 8 ? load<double>(rows) : load<float>(rows);
+  }
+
+  // Puts y and p in order. Outcomes without mass become 0, so that even a NaN has no effect.
+  template <class P>
+  void load(const T* const* rows) {
+    const P* masses[L] = {};
+    if constexpr (!std::is_void_v<P>) {
+      for (int lane = 0; lane < L; ++lane) masses[lane] = task_.p.row<P>(at_[lane].p);
+    }
+    Doubles total{}, flaw{}, *ys = y_.data(), *ps = p_.data();
+    const int32_t* order = order_;
+    for (int64_t i = 0, m = m_, step = step_; i < m; ++i, order += i < m ? step : 0) {
+      Doubles y = gather<double, L>([&](int lane) { return rows[lane][order[lane]]; });
+      Doubles p = Doubles{} + 1;
+      if constexpr (!std::is_void_v<P>) {
+        p = gather<double, L>([&](int lane) { return masses[lane][order[lane]]; });
+        flaw = p >= 0 ? flaw : kNan;
+        y = p > 0 ? y : 0;
+        p = p > 0 ? p : 0;
+      }
+      flaw = y == y ? flaw : kNan;
+      total += p;
+      ys[i] = y;
+      ps[i] = p;
+    }
+    ys[m_] = Doubles{};
+    total_ = total;
+    flaw_ = flaw + 0 * total + 0 * (1 / total);
+  }
+
+  // (5): with equal masses and n = m, omega is w.
+  void weigh_ranks() {
+    const double* w[L];
+    for (int lane = 0; lane < L; ++lane) w[lane] = task_.slopes(at_[lane].w);
+    Doubles sum{}, *omegas = task_.omega.length() ? spare_.data() : nullptr;
+    for (int64_t i = 0; i < m_; ++i) {
+      const Doubles omega = gather<double, L>([&](int lane) { return w[lane][i]; });
+      sum += omega * (omega != 0 ? y_[i] : 0);
+      if (omegas) omegas[i] = omega;
+    }
+    write_value(sum);
+  }
+
+  // (6) and (7). Inside one segment of w*, omega is slope times mass, which keeps tiny masses exact.
+  template <bool kEvenKnots>
+  void weigh() {
+    const double *knots[L], *values[L], *slopes[L];
+    Locator locate[L];
+    for (int lane = 0; lane < L; ++lane) {
+      values[lane] = task_.values(at_[lane].w);
+      slopes[lane] = task_.slopes(at_[lane].w);
+      if constexpr (!kEvenKnots) {
+        knots[lane] = task_.knots(at_[lane].w);
+        locate[lane] = task_.locator(at_[lane].w);
+      }
+    }
+    const double end = kEvenKnots ? n_ : 1, top = kEvenKnots ? n_ - 0.5 : 1;
+    const double tolerance = task_.tolerance;
+    const Doubles total = total_, scale = end / total, *ys = y_.data(), *ps = p_.data();
+    Doubles mass{}, sum{}, last_knot{}, last_height{};
+    Doubles* omegas = task_.omega.length() ? spare_.data() : nullptr;
+    for (int64_t i = 0, m = m_; i < m; ++i) {
+      mass += ps[i];
+      const Doubles position = mass < total ? mass * scale : end;
+      const Doubles slack = mass < total ? position * tolerance : 0;
+      const Doubles reach = position + slack < top ? position + slack : top;
+      Ints k;
+      Doubles knot;
+      if constexpr (kEvenKnots) {
+        k = __builtin_convertvector(reach, Ints);
+        knot = __builtin_convertvector(k, Doubles);
+      } else {
+        k = gather<int32_t, L>([&](int lane) { return locate[lane](reach[lane]); });
+        knot = gather<double, L>([&](int lane) { return knots[lane][k[lane]]; });
+      }
+      const Doubles value = gather<double, L>([&](int lane) { return values[lane][k[lane]]; });
+      const Doubles slope = gather<double, L>([&](int lane) { return slopes[lane][k[lane]]; });
+      const Doubles height = value + slope * (position - knot > slack ? position - knot : 0);
+      const Doubles omega = knot == last_knot ? slope * (ps[i] * scale) : height - last_height;
+      sum += omega * (omega != 0 ? ys[i] : 0);
+      if (omegas) omegas[i] = omega;
+      last_knot = knot;
+      last_height = height;
+    }
+    write_value(sum);
+  }
+
+  // The means of one row between the quantiles k / n, as in (11).
+  void find_means(int lane, Doubles* means) const {
+    const double scale = n_ / total_[lane];
+    double mass = 0, start = 0, mean = 0;
+    int64_t k = 0;
+    for (int64_t i = 0; i < m_; ++i) {
+      const double y = y_[i][lane], p = p_[i][lane];
+      mass += p;
+      const double end = mass * scale, slack = end * task_.tolerance;
+      double rest = p * scale;
+      for (; k + 1 < n_ && end + slack >= k + 1; start = ++k, mean = 0) {
+        means[k][lane] = mean + y * (k + 1 - start);
+        rest = end - (k + 1) > slack ? end - (k + 1) : 0;
+      }
+      mean += y * rest;
+      start += rest;
+    }
+    for (; k < n_; ++k) means[k][lane] = mean;
+  }
+
+  // (11) as a matrix product. False if an outcome is infinite, which 0 times it would spoil.
+  bool weigh_many(const Place* places, const Share& share) {
+    Doubles *means = spare_.data(), check{};
+    for (int lane = 0; lane < L; ++lane) find_means(lane, means);
+    for (int64_t k = 0; k < n_; ++k) check += 0 * means[k];
+    for (int lane = 0; lane < L; ++lane) {
+      if (check[lane] != 0 && flaw_[lane] == 0) return false;
+    }
+    constexpr int kAtOnce = 8;
+    for (int64_t j = share.first_fan; j < share.last_fan; j += kAtOnce) {
+      Place offsets[kAtOnce];
+      const double* w[kAtOnce];
+      for (int u = 0; u < kAtOnce; ++u) {
+        offsets[u] = task_.fan[std::min(j + u, share.last_fan - 1)];
+        w[u] = task_.slopes(offsets[u].w);
+      }
+      Doubles sums[kAtOnce] = {};
+      for (int64_t k = 0, n = n_; k < n; ++k) {
+#pragma GCC unroll 8
+        for (int u = 0; u < kAtOnce; ++u) sums[u] += w[u][k] * means[k];
+      }
+#pragma GCC unroll 8
+      for (int u = 0; u < kAtOnce; ++u) {
+        T* results = task_.result.row<T>(offsets[u].out);
+        const Doubles values = sums[u] + flaw_;
+        for (int lane = 0; lane < L; ++lane) results[places[lane].out] = values[lane];
+      }
+    }
+    return true;
+  }
+
+  // WOWA with w*(t) = t (1 - t), over the mean.
+  void gini() {
+    const Doubles scale = 1 / total_;
+    Doubles mean{}, mass{}, sum{};
+    for (int64_t i = 0; i < m_; ++i) mean += p_[i] * y_[i];
+    mean /= total_;
+    for (int64_t i = 0; i < m_; ++i) {
+      sum += p_[i] * (1 - (2 * mass + p_[i]) * scale) * (y_[i] - mean);
+      mass += p_[i];
+    }
+    write_value(sum * scale / mean);
+  }
+
+  // (13), or the quantile function. Merging masses with levels would mispredict at every step, so
+  // each outcome marks the first level that covers it, and a running maximum fills the gaps.
+  void curve() {
+    const int64_t m = m_, n = n_;
+    const Doubles total = total_, scale = 1 / total, *ys = y_.data(), *ps = p_.data();
+    Doubles *starts = spare_.data(), *areas = starts + m + 1, mass{}, area{};
+    starts[0] = areas[0] = Doubles{};
+    for (int64_t i = 0; i < m; ++i) {
+      mass += ps[i];
+      area += ps[i] * scale * ys[i];
+      starts[i + 1] = mass * scale < 1 ? mass * scale : 1;
+      areas[i + 1] = area;
+    }
+    int32_t* owners = owners_.data();
+    for (int lane = 0; lane < L; ++lane) {
+      T* out = task_.result.row<T>(at_[lane].out);
+      if (flaw_[lane] != 0) {
+        std::fill_n(out, n, kNan);
+        continue;
+      }
+      const Locator locate = task_.locator(at_[lane].w);
+      const double* levels = task_.values(at_[lane].w);
+      const int32_t* slots = task_.slots(at_[lane].w);
+      std::fill_n(owners, n, 0);
+      for (int32_t i = 1; i <= m; ++i) owners[locate(starts[i][lane])] = i;
+      int32_t i = 0;  // the number of outcomes that the level covers
+      if (task_.operation == Operation::kLorenz) {
+        const double tolerance = task_.tolerance;
+        for (int64_t k = 0; k < n; ++k) {
+          i = std::max(i, owners[k]);
+          const double rest = levels[k] - starts[i][lane];
+          out[slots[k]] = areas[i][lane] + (rest <= levels[k] * tolerance ? 0 : rest * ys[i][lane]);
+        }
+      } else {
+        int32_t last = m - 1;
+        while (last > 0 && ps[last][lane] == 0) --last;
+        for (int64_t k = 0; k < n; ++k) {
+          i = std::max(i, owners[k]);
+          out[slots[k]] = ys[levels[k] < 1 ? std::min(i, last) : last][lane] + 0 * levels[k];
+        }
+      }
+    }
+  }
+
+  void write_value(Doubles value) const {
+    value += flaw_;
+    for (int lane = 0; lane < L; ++lane) *task_.result.row<T>(at_[lane].out) = value[lane];
+  }
+
+  void write_omega() const {
+    const Doubles* omegas = spare_.data();
+    for (int lane = 0; lane < L; ++lane) {
+      T* out = task_.omega.row<T>(at_[lane].out);
+      const int32_t* order = order_ + lane;
+      if (flaw_[lane] != 0) {
+        std::fill_n(out, m_, kNan);
+        continue;
+      }
+#pragma GCC unroll 4
+      for (int64_t i = 0, m = m_, step = step_; i < m; ++i) out[order[i * step]] = omegas[i][lane];
+    }
+  }
+
+  void write_order() const {
+    for (int lane = 0; lane < L; ++lane) {
+      int32_t* out = task_.result.row<int32_t>(at_[lane].out);
+      for (int64_t i = 0; i < m_; ++i) out[i] = order_[i * step_ + lane];
+    }
+  }
+
+  const Task& task_;
+  const int64_t m_, n_;
+  const Buffer<Doubles> y_, p_, spare_;
+  const Buffer<int32_t> owners_;
+  const int32_t* order_ = nullptr;
+  int64_t step_ = 0;
+  Place at_[L];
+  Doubles total_{};
+  Doubles flaw_{};  // 0, or NaN for a row with a NaN outcome or invalid masses
+};
+
+template <class T>
+void run_share(const Task& task, const Share& share) {
+  const int64_t m = task.m;
+  if (m > kLongestNetwork || 4 * (share.last_row - share.first_row) <= kKeyLanes) {
+    Block<T, 1> block(task);
+    const Buffer<int32_t> order(m);
+    for (int64_t i = share.first_row; i < share.last_row; ++i) {
+      const T* row = task.y.row<T>(i);
+      const Place place = task.rows[i];
+      order_descending(row, m, order.data());
+      block.run(&row, order.data(), &place, share);
+    }
+    return;
+  }
+  Block<T, kLanes> block(task);
+  const Buffer<int32_t> order((m + 1) * kKeyLanes);
+  for (int64_t first = share.first_row; first < share.last_row; first += kKeyLanes) {
+    const T* rows[kKeyLanes];
+    Place places[kKeyLanes];
+    for (int lane = 0; lane < kKeyLanes; ++lane) {  // Spare lanes repeat the last row.
+      const int64_t i = std::min(first + lane, share.last_row - 1);
+      rows[lane] = task.y.row<T>(i);
+      places[lane] = task.rows[i];
+    }
+    order_lanes(rows, m, order.data());
+    for (int half = 0; half < kKeyLanes && first + half < share.last_row; half += kLanes) {
+      block.run(rows + half, order.data() + half, places + half, share);
+    }
+  }
+}
+
+inline void run(const Task& task, const Share& share) {
+  task.y.item_size == 8 ? run_share<double>(task, share) : run_share<float>(task, share);
+}

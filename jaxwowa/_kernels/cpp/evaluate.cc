@@ -1,0 +1,103 @@
+// Compiles the formulas for each instruction set, picks one at run time, and shares out the rows.
+#include <algorithm>
+#include <cstdlib>
+#include <cstring>
+#include <limits>
+#include <string_view>
+#include <type_traits>
+#include <utility>
+
+#include "order.h"
+#include "task.h"
+#include "threads.h"
+
+#define JAXWOWA_INLINE inline __attribute__((always_inline))
+#define JAXWOWA_PRAGMA(text) _Pragma(#text)
+#ifdef __clang__
+#define JAXWOWA_BEGIN_TARGET(features) \
+  JAXWOWA_PRAGMA(clang attribute push(__attribute__((target(features))), apply_to = function))
+#define JAXWOWA_END_TARGET JAXWOWA_PRAGMA(clang attribute pop)
+#else
+#define JAXWOWA_BEGIN_TARGET(features) \
+  JAXWOWA_PRAGMA(GCC push_options) JAXWOWA_PRAGMA(GCC target(features))
+#define JAXWOWA_END_TARGET JAXWOWA_PRAGMA(GCC pop_options)
+#endif
+
+namespace jaxwowa {
+namespace {
+
+constexpr double kNan = std::numeric_limits<double>::quiet_NaN();
+constexpr int kLongestNetwork = 1024;  // Longer rows are ordered one by one.
+
+namespace baseline {
+constexpr int kLanes = 2;
+#include "network.h"
+#include "block.h"
+}  // namespace baseline
+
+#ifdef __x86_64__
+JAXWOWA_BEGIN_TARGET("avx2,fma")
+namespace avx2 {
+constexpr int kLanes = 4;
+#include "network.h"
+#include "block.h"
+}  // namespace avx2
+JAXWOWA_END_TARGET
+
+JAXWOWA_BEGIN_TARGET("avx2,fma,avx512f,avx512dq,avx512vl")
+namespace avx512 {
+constexpr int kLanes = 8;
+#include "network.h"
+#include "block.h"
+}  // namespace avx512
+JAXWOWA_END_TARGET
+#endif
+
+struct InstructionSet {
+  const char* name;
+  void (*run)(const Task&, const Share&);
+};
+
+// The widest that the processor has, but none wider than `limit`.
+InstructionSet widest([[maybe_unused]] std::string_view limit) {
+#ifdef __x86_64__
+  __builtin_cpu_init();
+  if (limit != "baseline" && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    const bool wide = limit != "avx2" && __builtin_cpu_supports("avx512f") &&
+                      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl");
+    return wide ? InstructionSet{"avx512", avx512::run} : InstructionSet{"avx2", avx2::run};
+  }
+#endif
+  return {"baseline", baseline::run};
+}
+
+const char* const limit = std::getenv("JAXWOWA_SIMD");
+const InstructionSet chosen = widest(limit ? limit : "");
+
+int64_t divide_up(int64_t a, int64_t b) { return (a + b - 1) / b; }
+
+}  // namespace
+
+void evaluate(const Task& task) {
+  const int64_t rows = task.rows.count, fan = task.fan.count;
+  if (rows == 0 || fan == 0 || task.result.length() == 0) return;
+  // A share is worth waking a thread for, and fills the widest lanes.
+  constexpr int64_t kShareWork = 1 << 15;
+  const int64_t row_work = (task.m + task.result.length()) * fan;
+  const int64_t lanes = task.m > kLongestNetwork ? 1 : 16;
+  const int64_t row_step = lanes * divide_up(kShareWork, lanes * row_work);
+  const int64_t row_shares = divide_up(rows, row_step);
+  // With too few rows to go round, threads split the fan, and each orders the rows for itself.
+  const bool split = fan >= 16 && std::min(rows, row_step) * row_work > 2 * kShareWork;
+  const int64_t fan_step = split ? divide_up(fan, divide_up(allowed_threads(), row_shares)) : fan;
+  parallel_for(row_shares * divide_up(fan, fan_step), [&](int64_t i) {
+    const int64_t row = i % row_shares * row_step, first = i / row_shares * fan_step;
+    chosen.run(task, {row, std::min(rows, row + row_step), first, std::min(fan, first + fan_step)});
+  });
+}
+
+}  // namespace jaxwowa
+
+extern "C" __attribute__((visibility("default"))) const char* jaxwowa_simd() {
+  return jaxwowa::chosen.name;
+}

@@ -1,0 +1,131 @@
+// One call of the evaluation kernel: its arrays, how they broadcast, and its look-up tables.
+#pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <vector>
+
+#include "buffer.h"
+
+namespace jaxwowa {
+
+// What a row of `w` holds and what comes back. Mirrors Operation in operations.py.
+enum class Operation : int64_t {
+  kOrder,       // nothing; the ordering permutation
+  kWeights,     // n weights; WOWA, and omega if there is room for it
+  kQuantifier,  // n + 1 knots, then n + 1 values; the same
+  kLorenz,      // n levels; the curve at each
+  kQuantile,    // n levels; the quantile at each
+  kGini,        // nothing; the coefficient
+};
+
+// A C-contiguous array of rows: float64 if `item_size` is 8, else float32 (or int32 for an order).
+struct Array {
+  void* data;
+  int64_t item_size, rank;
+  const int64_t* shape;
+
+  int64_t length() const { return shape[rank - 1]; }
+  int64_t rows() const;
+  template <class T>
+  T* row(int64_t i) const {
+    return static_cast<T*>(data) + i * length();
+  }
+  double at(int64_t i, int64_t j) const {
+    return item_size == 8 ? row<double>(i)[j] : row<float>(i)[j];
+  }
+};
+
+// Row numbers in p, w and the results.
+struct Place {
+  int64_t p = 0, w = 0, out = 0;
+  Place operator+(const Place& other) const { return {p + other.p, w + other.w, out + other.out}; }
+  Place operator*(int64_t steps) const { return {p * steps, w * steps, out * steps}; }
+};
+
+// Some of the broadcast axes, innermost first, counted as one.
+struct Axes {
+  struct Axis {
+    int64_t size;
+    Place step;
+  };
+  std::vector<Axis> axes;
+  int64_t count = 1;
+  bool moves_p = false, moves_w = false;
+
+  void add(int64_t size, Place step);
+  Place operator[](int64_t i) const {
+    Place place;
+    for (const Axis& axis : axes) {
+      if (i < axis.size) return place + axis.step * i;
+      place = place + axis.step * (i % axis.size);
+      i /= axis.size;
+    }
+    return place;
+  }
+};
+
+// Counts the sorted edges below a mass in [0, 1], in constant time unless they cluster.
+struct Locator {
+  const double* edge;   // `count` edges, then infinity
+  const int32_t* cell;  // the answer at 0, 1 / cells, ..., 1
+  int64_t count;
+  double cells;
+
+  int32_t operator()(double mass) const {
+    int32_t k = cell[int32_t(mass * cells)];
+    k += edge[k] < mass;
+    if (__builtin_expect(edge[k] < mass, 0)) k = std::lower_bound(edge + k, edge + count, mass) - edge;
+    return k;
+  }
+};
+
+class Task {
+ public:
+  // A `p` of length 0 means equal masses, and an `omega` of length 0 is not wanted.
+  Task(Operation operation, bool ascending, Array y, Array p, Array w, Array result, Array omega);
+
+  const Operation operation;
+  const bool ascending;  // Start from the smallest outcome.
+  const Array y, p, w, result, omega;
+  const int64_t m, n;
+  double tolerance;  // A mass this close to a knot, relatively, is on it.
+  Axes rows;         // The axes along which y changes,
+  Axes fan;          // and those along which it repeats.
+
+  // w* is value[k] + slope[k] (mass - knot[k]) on segment k. Weights count mass in units of 1 / n.
+  const double* knots(int64_t row) const { return &knots_[row * (n + 2)]; }
+  const double* values(int64_t row) const { return &values_[row * n]; }
+  const double* slopes(int64_t row) const {
+    return slopes_.data() ? &slopes_[row * n] : w.row<double>(row);
+  }
+  // Levels are held in increasing order in `values`, and `slots` says where each came from.
+  const int32_t* slots(int64_t row) const { return &slots_[row * n]; }
+  Locator locator(int64_t row) const {
+    const int64_t count = operation == Operation::kQuantifier ? n - 1 : n;
+    return {knots(row) + 1, &cells_[row * (cell_count_ + 1)], count, double(cell_count_)};
+  }
+
+  bool is_owa() const { return operation == Operation::kWeights && p.length() == 0 && n == m; }
+
+ private:
+  void broadcast();
+  void tabulate_weights();
+  void tabulate_quantifiers();
+  void tabulate_levels();
+  void tabulate_cells();
+
+  Buffer<double> knots_, values_, slopes_;
+  Buffer<int32_t> slots_, cells_;
+  int64_t cell_count_ = 0;
+};
+
+// The rows of y in [first_row, last_row), each against the fan in [first_fan, last_fan).
+struct Share {
+  int64_t first_row, last_row, first_fan, last_fan;
+};
+
+// Runs a task on the best instruction set, on all allowed threads.
+void evaluate(const Task& task);
+
+}  // namespace jaxwowa
