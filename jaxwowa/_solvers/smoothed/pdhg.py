@@ -15,12 +15,20 @@ from .budget import project_on_budget
 from .measure import Dual, Primal, measure_dual, measure_primal
 from .saddle import Point, Saddle, Vector, multiply, outcomes, reduced_costs
 
-CHECK_EVERY = 20
-CHECKS_PER_CALL = 64
+CHECK_EVERY = 10
+CHECKS_PER_CALL = 128
 
 # Restart when the fixed-point error has fallen enough, or has fallen somewhat and is rising
 # again, or when this epoch has taken a large share of all the iterations.
-_ENOUGH, _SOMEWHAT, _LONG_EPOCH = 0.2, 0.8, 0.36
+_ENOUGH, _SOMEWHAT, _LONG_EPOCH = 0.3, 0.8, 0.2
+
+# At a restart the primal weight moves this share of the way (in logarithms) to the ratio of the
+# distances that the dual and x have travelled, by a limited factor.
+_REBALANCE, _MOST_REBALANCE = 0.35, 5.0
+
+# Near the optimum few variables and pools are free, and K acts on them with far less than its
+# full norm. So the step grows at each restart, and backs off when a move shows it to be unstable.
+_GROWTH, _CEILING_GROWTH, _LONGEST_STEP = 1.4, 1.1, 1e3
 
 
 class Hints(NamedTuple):
@@ -37,6 +45,7 @@ class State(NamedTuple):
     hints: Hints
     weight: Vector  # sqrt(dual step / primal step)
     step: Vector  # sqrt(dual step * primal step)
+    ceiling: Vector  # of the step, since it last proved too long
     iterations: Vector
     epoch: Vector  # iterations since the last restart
     first_error: Vector  # the fixed-point error at that restart
@@ -115,21 +124,22 @@ def _choose(condition: Vector, yes: Any, no: Any) -> Any:
 
 
 def _restart(saddle: Saddle, state: State, before: Point, image: Point, dy: jax.Array) -> State:
-    """Decide whether to start a new epoch at ``image``, and if so rebalance the steps."""
+    """Decide whether to start a new epoch at ``image``, and if so choose its steps."""
     eps = jnp.finfo(dy.dtype).eps
     move = jax.tree.map(jnp.subtract, image, before)
     primal, dual = _squared_norms(saddle, move)
     coupling = _coupling(saddle, move, dy)
-    primal_size, dual_size = _squared_norms(saddle, image)
-    primal_noise, dual_noise = (100 * eps) ** 2 * primal_size, (100 * eps) ** 2 * dual_size
+    primal_noise, dual_noise = ((100 * eps) ** 2 * size for size in _squared_norms(saddle, image))
+    started = state.iterations > 1
 
     def fixed_point_error(weight: Vector) -> jax.Array:
         return jnp.sqrt(jnp.abs(weight * primal + dual / weight - 2 * state.step * coupling))
 
-    # The norm of K was only estimated: shorten the step if this move shows it to be larger.
     norm = jnp.abs(coupling) / jnp.sqrt((primal + primal_noise) * (dual + dual_noise))
+    norm = jnp.where(norm > eps, norm, eps)  # of K along this move
     too_long = norm * state.step > 1
     error = fixed_point_error(state.weight)
+    undo = too_long & (error > state.first_error)  # the epoch diverged: go back to its anchor
     restart = (
         too_long
         | (error <= _ENOUGH * state.first_error)
@@ -139,16 +149,25 @@ def _restart(saddle: Saddle, state: State, before: Point, image: Point, dy: jax.
 
     far_primal, far_dual = _squared_norms(saddle, jax.tree.map(jnp.subtract, image, state.anchor))
     ratio = jnp.sqrt((far_dual + dual_noise) / (far_primal + primal_noise)) / state.weight
+    change = jnp.clip(ratio**_REBALANCE, 1 / _MOST_REBALANCE, _MOST_REBALANCE)
     moved = (far_primal > primal_noise) | (far_dual > dual_noise)
-    change = jnp.clip(jnp.nan_to_num(ratio, nan=1.0) ** 0.5, 1 / 10, 10)
-    weight = jnp.where(moved & (state.iterations > 1), state.weight * change, state.weight)
+    weight = jnp.where(restart & started & moved & ~undo, state.weight * change, state.weight)
     weight = jnp.clip(weight, eps**0.75, eps**-0.75)
-    fresh = fixed_point_error(weight)
+
+    shorter = jnp.maximum(0.9 / norm, jnp.minimum(0.7 * state.step, 0.9))
+    ceiling = jnp.minimum(state.ceiling * jnp.where(restart, _CEILING_GROWTH, 1), _LONGEST_STEP)
+    longer = jnp.minimum(jnp.minimum(_GROWTH * state.step, ceiling), 0.7 / norm)
+    step = jnp.where(restart & started, jnp.maximum(state.step, longer), state.step)
+    step = jnp.where(too_long, shorter, step)
+
+    fresh = jnp.where(undo, state.first_error, fixed_point_error(weight) * step / state.step)
+    anchor = _choose(restart & ~undo, image, state.anchor)
     return state._replace(
-        point=_choose(restart, image, state.point),
-        anchor=_choose(restart, image, state.anchor),
-        weight=jnp.where(restart, weight, state.weight),
-        step=jnp.where(too_long, 0.9 / norm, state.step),
+        point=_choose(restart, anchor, state.point),
+        anchor=anchor,
+        weight=weight,
+        step=step,
+        ceiling=jnp.where(too_long, shorter, ceiling),
         epoch=jnp.where(restart, 0, state.epoch),
         first_error=jnp.where(restart, fresh, state.first_error),
         last_error=jnp.where(restart, fresh, error),
@@ -166,7 +185,7 @@ def _keep_best(state: State, primal: Primal, latest: Dual) -> State:
 
     old, new = error(state.primal, primal.scale), error(primal, primal.scale)
     nearer = primal.violation <= jnp.maximum(state.primal.violation, 1e-6)
-    better = jnp.where(jnp.isinf(dual.bound), nearer & jnp.isfinite(primal.value), new <= old)
+    better = jnp.where(jnp.isinf(dual.bound), nearer & jnp.isfinite(primal.value), (new <= old) | jnp.isnan(old))
     primal = _choose(better, primal, state.primal)
     worst = jnp.where(jnp.isinf(primal.scale), primal.violation, error(primal, primal.scale))
     return state._replace(primal=primal, dual=dual, latest=latest, error=worst)

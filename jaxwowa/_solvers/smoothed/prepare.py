@@ -135,6 +135,7 @@ def initial_state(form: Canonical, saddle: Saddle, x: Array | None, duals: Duals
         hints=hints,
         weight=_initial_weight(saddle, centre),
         step=1.0,
+        ceiling=np.inf,
         iterations=0,
         epoch=0,
         first_error=np.inf,

@@ -11,7 +11,7 @@ from .prepare import as_duals, build_saddle, cast, initial_state, without_object
 from .rays import dual_ray, obvious_dual_ray, primal_ray
 
 DEFAULT_ITERATIONS = 200_000
-_FIRST_LOOK = 32 * CHECK_EVERY  # most problems are solved before anyone looks for a ray
+_FIRST_LOOK = 64 * CHECK_EVERY  # most problems are solved before anyone looks for a ray
 _MARGIN = 0.9  # the loop's estimate must be this share of tol before the audit is asked
 _MOST_REFUSALS = 6
 

@@ -14,7 +14,8 @@ from ..._model.arrays import Array, column_moment
 from ..._model.canonical import Canonical
 from ..._model.regions import Entries
 
-_POWER_STEPS = 6
+_POWER_STEPS = 2
+_OUTCOME_LOAD = 5.0  # how many rows a WOWA counts as, in the step of a typical variable
 _LEAST_COLUMN = 1e-4  # as a share of the typical column's squared norm
 
 Gram = Callable[[Array], Array]  # x -> K'K x for one part of K
@@ -45,7 +46,7 @@ def choose_steps(form: Canonical, rows: Entries, count: int, budget: Array | Non
     row_steps = 1 / _nonzero(np.bincount(i, np.abs(a), count))
     load = np.bincount(j, np.abs(a), q).astype(float)
     for square in squares:
-        load += 1 * square / _typical(square)
+        load += _OUTCOME_LOAD * square / _typical(square)
     x_steps = 1 / np.maximum(load, _LEAST_COLUMN * _typical(load))
 
     def row_gram(x: Array) -> Array:
