@@ -112,3 +112,11 @@ def column_moment(C: Matrix, p: Array, function: np.ufunc) -> Array:
         )
     rows = _BLOCK // C.shape[1] + 1
     return np.sum([p[i : i + rows] @ function(C[i : i + rows]) for i in range(0, len(p), rows)], 0)
+
+
+def row_sizes(C: Matrix, x: Array) -> Array:
+    """``|C| @ x`` with no dense temporary as large as C."""
+    if sparse.issparse(C):
+        return abs(C) @ x
+    rows = _BLOCK // C.shape[1] + 1
+    return np.concatenate([np.abs(C[i : i + rows]) @ x for i in range(0, len(C), rows)])

@@ -100,11 +100,13 @@ def _violation(problem: Problem, x: Array, levels: Array) -> float:
     limits = np.array([bound.limit for bound in problem._bounds], float)
     sizes = [FLOOR * _size(problem, first + j, x) for j in range(limits.size)]
     inside = np.clip(x, region.lower, region.upper)
+    # Times a large coefficient, a nearly whole number could open what its rounding shuts.
+    whole = np.where(region.integer, np.round(x), x)
     excess = [
-        _excess(problem, region.A @ x - region.b),
+        _excess(problem, region.A @ whole - region.b),
         levels - limits,
         np.abs(x - inside),
-        np.abs(x - np.round(x))[region.integer],
+        np.abs(x - whole)[region.integer],
     ]
     size = [
         np.maximum(units.rows[: region.b.size], FLOOR * _activity(problem, x)),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .arrays import Array, column_moment
+from .arrays import Array, column_moment, row_sizes
 from .regions import Entries, Region
 
 if TYPE_CHECKING:
@@ -18,10 +18,11 @@ FLOOR = 1e-3
 """A quantity counts as at least this share of the terms that were summed to give it."""
 
 _PASSES = 20
+_OUTLIER = 1e3  # an outcome counts as at most this many times the median one
 
 
 class Units(NamedTuple):
-    columns: Array  # (criteria, q): sum |w| * (p @ |C|)
+    columns: Array  # (criteria, q): sum |w| * (p @ |C|), with outlying rows capped
     offsets: Array  # (criteria,): sum |w| * (p @ |offset|)
     matrix: Entries  # |A|, then one row of `columns` per criterion, then |cost|
     x: Array  # (q,)
@@ -32,13 +33,29 @@ class Units(NamedTuple):
 
 
 def measure_units(problem: "Problem") -> Units:
+    importances = [criterion.p for criterion in problem._criteria]
+    box = _implied_box(problem._region)
+    units = _measure(problem, importances, box)
+    # A huge outcome that w ignores, as max-min does the best off, must not loosen every check.
+    sizes = row_sizes(problem.C, units.x) + np.abs(problem.offset)
+    positive = sizes[sizes > 0]
+    if not positive.size or positive.max() <= _OUTLIER * positive.min():
+        return units
+    cap = _OUTLIER * np.quantile(positive, 0.5, method="lower")
+    if positive.max() <= cap:
+        return units
+    return _measure(problem, [p * (cap / np.maximum(sizes, cap)) for p in importances], box)
+
+
+def _measure(problem: "Problem", importances: list[Array], box: tuple[Array, Array]) -> Units:
     region, criteria = problem._region, problem._criteria
     q, r = region.lower.size, region.b.size
     columns = np.zeros((len(criteria) + 1, q))
-    for row, criterion in zip(columns, criteria, strict=False):
-        row[:] = criterion.mass * column_moment(problem.C, criterion.p, np.abs)
+    offsets = np.zeros(len(criteria))
+    for k, (criterion, p) in enumerate(zip(criteria, importances, strict=True)):
+        columns[k] = criterion.mass * column_moment(problem.C, p, np.abs)
+        offsets[k] = criterion.mass * (p @ np.abs(problem.offset))
     columns[-1] = np.abs(problem._cost)
-    offsets = np.array([c.mass * (c.p @ np.abs(problem.offset)) for c in criteria])
     given, added = region.entries, Entries.of(columns)
     matrix = Entries(
         np.concatenate([given.rows, added.rows + r]),
@@ -49,7 +66,8 @@ def measure_units(problem: "Problem") -> Units:
     limits = [abs(c.limit or 0.0) for c in criteria]
     rows = np.concatenate([np.abs(region.b), offsets + limits, [0.0]])
     sides = np.abs([region.lower, region.upper])
-    x = np.where(sides < np.inf, sides, 0).max(axis=0)
+    x = np.where(sides > 0, sides, np.inf).min(axis=0)  # upper=1e9 often stands for "no limit"
+    x[x == np.inf] = 0
     if not rows.any() and not x.any() and matrix.values.size:
         x[matrix.columns[0]] = 1.0  # a cone has no size of its own
     rows, x = _spread(matrix, rows, x)
@@ -57,7 +75,7 @@ def measure_units(problem: "Problem") -> Units:
     goal = columns[-1] if problem._objective is None else columns[0]
     transposed = Entries(matrix.columns, matrix.rows, matrix.values)
     prices, _ = _spread(transposed, goal, np.zeros(rows.size))
-    return Units(columns[:-1], offsets, matrix, x, rows, prices, *_implied_box(region))
+    return Units(columns[:-1], offsets, matrix, x, rows, prices, *box)
 
 
 def _smallest(index: Array, values: Array, size: int) -> Array:
