@@ -1,0 +1,148 @@
+"""Solve a sweep's rows: alone, or in batches of one shape."""
+
+import dataclasses
+import time
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+
+from .._model.criteria import Linear
+from .._model.problem import Problem
+from .._model.solution import Solution
+from .._solvers.options import check_choice, check_options
+from .._solvers.solve import solve
+from .clock import CompileClock
+from .fingerprint import fingerprint, shape_of, size_in_bytes
+from .grid import Point, as_scalar
+
+Measure = Callable[[Problem, Solution], Any]
+Results = list[tuple[Point, dict[str, Any]]]
+
+_COPIED = ("value", "bound", "gap", "violation", "iterations")
+RESULTS = ("status", *_COPIED, "seconds", "compile_seconds", "batch", "solved_by", "instance")
+
+# Problems that wait for a full batch are solved anyway once they take this much memory.
+_WAITING_BYTES = 1 << 28
+_IMPORT_SECONDS = 0.2
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A row of the grid with its problem."""
+
+    point: Point
+    problem: Problem
+
+
+def check_solver_options(points: Iterable[Point]) -> None:
+    """Refuse a bad option now, before the rows in front of it are solved and stored."""
+    stand_in = Problem([[1.0]], maximize=Linear([1.0]))
+    for given in {repr(point.options): point.options for point in points}.values():
+        check_choice(stand_in, given["method"], given["formulation"])
+        limits = given["tol"], given["time_limit"], given["max_iterations"]
+        check_options(*limits, progress=False, dtype=given["dtype"])
+
+
+class Solver:
+    """Turn tasks into the result columns of their rows."""
+
+    def __init__(
+        self,
+        timed: bool,
+        measures: Mapping[str, Measure],
+        devices: Sequence[jax.Device] | None,
+        batch_size: int,
+    ) -> None:
+        if not isinstance(batch_size, int) or batch_size < 1:
+            raise ValueError(f"batch_size must be a positive integer, got {batch_size!r}")
+        if not isinstance(measures, Mapping) or not all(map(callable, measures.values())):
+            raise TypeError("measures must map each name to a function of (problem, solution)")
+        self.timed = timed
+        self.measures = measures
+        self.devices = list(jax.local_devices() if devices is None else devices)
+        self.batch_size = batch_size
+        self._used: set[tuple[str, str]] = set()
+        here = jax.process_index()
+        if {getattr(device, "process_index", None) for device in self.devices} != {here}:
+            raise ValueError("devices must be a list of one or more of jax.local_devices()")
+
+    def solve_all(self, tasks: Iterable[Task]) -> Iterator[Results]:
+        """Yield the results of each row or batch as soon as it finishes."""
+        waiting: dict[Hashable, list[Task]] = {}
+        held: Counter[Hashable] = Counter()
+        for task in tasks:
+            options = task.point.options
+            if self.timed or (options["method"], options["formulation"]) != ("smoothed", "auto"):
+                yield self._solve([task])
+                continue
+            key = (shape_of(task.problem), *options.values())
+            waiting.setdefault(key, []).append(task)
+            held[key] += size_in_bytes(task.problem)
+            if held.total() > _WAITING_BYTES:
+                key = max(waiting, key=held.__getitem__)
+            elif len(waiting[key]) < self.batch_size:
+                continue
+            del held[key]
+            yield self._solve(waiting.pop(key))
+        for batch in waiting.values():
+            yield self._solve(batch)
+
+    def _solve(self, tasks: list[Task]) -> Results:
+        try:
+            with jax.default_device(self.devices[0]):
+                return self._alone(tasks[0]) if len(tasks) == 1 else self._together(tasks)
+        except Exception as error:
+            error.add_note(f"while solving the sweep's row {tasks[0].point.labels}")
+            raise
+
+    def _alone(self, task: Task) -> Results:
+        with CompileClock() as clock:
+            solution = solve(task.problem, **task.point.options)
+        seconds = solution.seconds - clock.seconds
+        # A call that compiled is slow in other ways too, and a solver's first call imports it.
+        solver = (solution.method, solution.formulation)
+        importing = 0.0 if solver in self._used else _IMPORT_SECONDS
+        self._used.add(solver)
+        if self.timed and clock.seconds + importing > 0.02 * solution.seconds:
+            solution = solve(task.problem, **task.point.options)
+            seconds = solution.seconds
+        return [self._result(task, solution, seconds, clock.seconds, 1)]
+
+    def _together(self, tasks: list[Task]) -> Results:
+        from .._solvers.batch import solve_batch
+
+        size = len(tasks)
+        options = dict(tasks[0].point.options)
+        del options["formulation"]
+        if options["time_limit"] is not None:
+            options["time_limit"] *= size
+        with CompileClock() as clock:
+            start = time.perf_counter()
+            batch = solve_batch([task.problem for task in tasks], devices=self.devices, **options)
+            seconds = time.perf_counter() - start - clock.seconds
+        return [
+            self._result(task, batch[i], seconds / size, clock.seconds / size, size)
+            for i, task in enumerate(tasks)
+        ]
+
+    def _result(
+        self, task: Task, solution: Solution, seconds: float, compiling: float, batch: int
+    ) -> tuple[Point, dict[str, Any]]:
+        result = {
+            "status": str(solution.status),
+            **{name: as_scalar(getattr(solution, name)) for name in _COPIED},
+            "seconds": round(max(float(seconds), 0.0), 7),
+            "compile_seconds": round(compiling, 7),
+            "batch": batch,
+            "solved_by": f"{solution.method} {solution.formulation}".strip(),
+            "instance": fingerprint(task.problem),
+        }
+        for name, measure in self.measures.items():
+            try:
+                result[name] = as_scalar(measure(task.problem, solution))
+            except Exception as error:
+                error.add_note(f"in the measure {name!r}")
+                raise
+        return task.point, result

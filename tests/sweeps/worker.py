@@ -1,0 +1,43 @@
+"""A sweep in a process of its own, for the tests of devices, hosts and crashes."""
+
+import argparse
+import json
+
+import jax
+
+import jaxwowa as jw
+
+MIXED = {"m": 12, "q": 4, "seed": range(6), "method": ["smoothed", "highs"]}
+LONG = {"m": 12, "q": 4, "seed": range(150), "method": "highs"}
+
+
+def main():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("grid", choices=["mixed", "long"])
+    parser.add_argument("path")
+    parser.add_argument("--devices", type=int, default=1)
+    parser.add_argument("--port", type=int)
+    parser.add_argument("--process", type=int)
+    options = parser.parse_args()
+
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", options.devices)
+    if options.port:
+        # Gloo would listen on the host name's address, and a sweep needs no collectives.
+        jax.config.update("jax_cpu_collectives_implementation", None)
+        address = f"127.0.0.1:{options.port}"
+        jax.distributed.initialize(
+            address,
+            num_processes=2,
+            process_id=options.process,
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
+            initialization_timeout=60,
+        )
+    grid = MIXED if options.grid == "mixed" else LONG
+    table = jw.sweep(grid, path=options.path, tol=1e-8, progress=False)
+    print(json.dumps(table.rows))
+
+
+if __name__ == "__main__":
+    main()
