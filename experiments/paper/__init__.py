@@ -1,0 +1,1 @@
+"""The nine tables of Ogryczak and Śliwiński, with our methods on the same instances."""
