@@ -61,7 +61,7 @@ PROFILES = {
         table9_n=(3, 5, 10, 20, 50, 100, 150, 200, 300, 400),
         large_m=(1_000, 3_000, 10_000, 30_000, 100_000),
         large_q=100,
-        large_limit=30.0,
+        large_limit=20.0,
         findings_from_m=50,
     ),
 }
