@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxwowa._kernels import native
@@ -72,21 +72,10 @@ def _run(
         jax.ShapeDtypeStruct(z.shape, jnp.int32),
     )
 
-    def compiled(*arguments: Array) -> list[Array]:
-        call = native.ffi_call(symbol, results, vmap_method="expand_dims")
-        return _vary_alike(arguments[0], *call(*arguments))[1:]
+    def compiled(*arguments: Array) -> tuple[Array, ...]:
+        return tuple(native.ffi_call(symbol, results, vmap_method="expand_dims")(*arguments))
 
     def pure(z: Array, p: Array, knots: Array, slopes: Array, _: Array, *scalars: Array) -> Any:
-        return _vary_alike(z, *in_jax(z, p, knots, slopes, *scalars))[1:]
+        return in_jax(z, p, knots, slopes, *scalars)
 
-    return tuple(native.dispatch(compiled, pure, *_vary_alike(z, p, *curve, order, *scalars)))
-
-
-def _vary_alike(*arrays: Array) -> list[Array]:
-    """Under ``shard_map``, mark all as varying along each mesh axis along which any one does."""
-    varying = [jax.typeof(array).manual_axis_type.varying for array in arrays]
-    union = frozenset().union(*varying)
-    return [
-        array if own == union else lax.pcast(array, tuple(union - own), to="varying")
-        for array, own in zip(arrays, varying, strict=True)
-    ]
+    return native.dispatch(compiled, pure, z, p, *curve, order, *scalars)

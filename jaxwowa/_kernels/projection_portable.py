@@ -106,5 +106,6 @@ def _mean_slopes(p: Array, knots: Array, slopes: Array) -> Array:
     straddles = last > first
     mean = area / jnp.where(straddles, jnp.diff(edges), 1)
     # Rounding must not take a mean outside the slopes that it averages.
-    mean = mean + lax.stop_gradient(jnp.clip(mean, slopes[last], slopes[first]) - mean)
+    ends = slopes[first], slopes[last]
+    mean += lax.stop_gradient(jnp.clip(mean, jnp.minimum(*ends), jnp.maximum(*ends)) - mean)
     return jnp.where(straddles, mean, slopes[first])

@@ -70,9 +70,10 @@ def _maximiser(
 ) -> tuple[Array, Array]:
     """The density v / p at which the maximum is reached, and the order of ``y``."""
     # Keep y / mu finite: no smaller mu could change the result by a rounding error.
-    huge = float(jnp.finfo(y.dtype).max) ** 0.5
+    limits = jnp.finfo(y.dtype)
+    huge = float(limits.max) ** 0.5
     size = jnp.max(jnp.where(jnp.isfinite(y) & (p > 0), jnp.abs(y), 0))
-    z = y / jnp.maximum(mu, lax.stop_gradient(size) / huge)
+    z = y / jnp.maximum(mu, jnp.maximum(lax.stop_gradient(size) / huge, limits.tiny))
     density, order = _project(jnp.clip(z, -2 * huge, 2 * huge), p, knots, slopes, order)
     return jnp.where(jnp.isnan(z).any(), jnp.nan, density), order
 

@@ -91,10 +91,10 @@ void accumulate(const ProjectionRow<T>& row, const double* p, double* areas, dou
   // The mean slope of rank i, which ends in segment `next`. Within one segment the two limits
   // coincide, so a tiny p gets its slope exactly.
   const auto advance = [&](int32_t i, int32_t next, double area_before) {
-    const double steepest = slopes[k], flattest = slopes[next];
+    const double from = slopes[k], to = slopes[next];  // rounding may leave them out of order
     k = next;
-    area = areas[k] + flattest * (edge - knots[k]);
-    slope[i] = std::min(steepest, std::max(flattest, (area - area_before) / p[i]));
+    area = areas[k] + to * (edge - knots[k]);
+    slope[i] = std::clamp((area - area_before) / p[i], std::min(from, to), std::max(from, to));
   };
   const auto walk = [&] {
     int32_t next = k;
