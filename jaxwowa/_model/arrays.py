@@ -1,5 +1,6 @@
 """Checked, read-only float64 snapshots of the arrays that users hand to a problem."""
 
+import math
 from typing import Any, TypeAlias
 from weakref import WeakValueDictionary
 
@@ -58,12 +59,23 @@ def sized(array: Array, size: int, name: str, each: str) -> Array:
     return array
 
 
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _row_blocks(array: Array) -> list[slice]:
+    rows = _BLOCK // max(array.shape[1], 1) + 1
+    return [slice(i, i + rows) for i in range(0, len(array), rows)]
+
+
 def _aligned_copy(array: Array) -> Array:
-    """JAX's CPU client shares a buffer instead of copying it if it starts on a cache line."""
-    raw = np.empty(array.size + 8)
-    start = -raw.ctypes.data % 64 // 8
-    copy = raw[start : start + array.size].reshape(array.shape)
-    copy[...] = array
+    """Column by column and starting on a cache line, so that JAX's CPU client can share it."""
+    copy = aligned_empty(array.shape[::-1], array.dtype).T
+    for rows in _row_blocks(array):
+        copy[rows] = array[rows]
     copy.flags.writeable = False
     return copy
 
@@ -110,13 +122,14 @@ def column_moment(C: Matrix, p: Array, function: np.ufunc) -> Array:
         return np.bincount(
             C.indices, np.repeat(p, np.diff(C.indptr)) * function(C.data), C.shape[1]
         )
-    rows = _BLOCK // C.shape[1] + 1
-    return np.sum([p[i : i + rows] @ function(C[i : i + rows]) for i in range(0, len(p), rows)], 0)
+    return np.concatenate([function(C.T[columns]) @ p for columns in _row_blocks(C.T)])
 
 
 def row_sizes(C: Matrix, x: Array) -> Array:
     """``|C| @ x`` with no dense temporary as large as C."""
     if sparse.issparse(C):
         return abs(C) @ x
-    rows = _BLOCK // C.shape[1] + 1
-    return np.concatenate([np.abs(C[i : i + rows]) @ x for i in range(0, len(C), rows)])
+    sizes = np.zeros(len(C))
+    for columns in _row_blocks(C.T):
+        sizes += np.dot(x[columns], np.abs(C.T[columns]))
+    return sizes

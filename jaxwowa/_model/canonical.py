@@ -138,8 +138,8 @@ class Canonical:
         return replace(self, problem=problem, cost=nothing, objective=None)
 
 
-def canonical(problem: Problem) -> Canonical:
-    scales, old = balance(problem), problem._region
+def canonical(problem: Problem, scales: Scales | None = None) -> Canonical:
+    scales, old = scales or balance(problem), problem._region
     region = Region(
         _scaled(old.A, 1 / scales.rows[:, None], scales.x),
         old.b / scales.rows,

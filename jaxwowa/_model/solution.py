@@ -77,6 +77,7 @@ class Solution:
     seconds: Any
     duals: Duals
     history: History
+    rho: Array  # (bounds,): the limit of each bound
     levels: Array  # (bounds,): the WOWA of each bound at x
     ray: Array  # (q,): if unbounded, a direction of endless improvement from x
     dual_residual: Any  # the worst relative reduced cost that points along an unlimited variable

@@ -18,6 +18,7 @@ FLOOR = 1e-3
 """A quantity counts as at least this share of the terms that were summed to give it."""
 
 _PASSES = 20
+_FLAT = 1e-13  # an offset that varies by less than this share is constant
 _OUTLIER = 1e3  # an outcome counts as at most this many times the median one
 
 
@@ -51,10 +52,14 @@ def _measure(problem: "Problem", importances: list[Array], box: tuple[Array, Arr
     region, criteria = problem._region, problem._criteria
     q, r = region.lower.size, region.b.size
     columns = np.zeros((len(criteria) + 1, q))
-    offsets = np.zeros(len(criteria))
+    offsets, levels = np.zeros((2, len(criteria)))
     for k, (criterion, p) in enumerate(zip(criteria, importances, strict=True)):
         columns[k] = criterion.mass * column_moment(problem.C, p, np.abs)
         offsets[k] = criterion.mass * (p @ np.abs(problem.offset))
+        levels[k] = offsets[k] + abs(criterion.limit or 0.0)
+        if offsets[k]:  # a constant in the offset says nothing of how far x has to move
+            varying = criterion.mass * (p @ np.abs(problem.offset - p @ problem.offset / p.sum()))
+            levels[k] = varying if _FLAT * levels[k] < varying < FLOOR * levels[k] else levels[k]
     columns[-1] = np.abs(problem._cost)
     given, added = region.entries, Entries.of(columns)
     matrix = Entries(
@@ -63,8 +68,7 @@ def _measure(problem: "Problem", importances: list[Array], box: tuple[Array, Arr
         np.concatenate([np.abs(given.values), added.values]),
     )
 
-    limits = [abs(c.limit or 0.0) for c in criteria]
-    rows = np.concatenate([np.abs(region.b), offsets + limits, [0.0]])
+    rows = np.concatenate([np.abs(region.b), levels, [0.0]])
     sides = np.abs([region.lower, region.upper])
     x = np.where(sides > 0, sides, np.inf).min(axis=0)  # upper=1e9 often stands for "no limit"
     x[x == np.inf] = 0

@@ -9,6 +9,8 @@ from .._model.arrays import Array
 from .._model.audit import Audit
 from .._model.solution import Duals, Status
 
+Start = tuple[Array | None, Duals | None]
+
 
 @dataclass(frozen=True)
 class Options:
@@ -39,3 +41,7 @@ class Attempt:
     history: Array | None = None  # rows of iterations, value, bound, gap, violation
     note: str = ""  # a sentence on what went wrong, for the message
     audit: Audit | None = None  # of x and duals, if the solver has already asked for it
+
+    @property
+    def stalled(self) -> bool:
+        return self.status in (Status.ITERATION_LIMIT, Status.NUMERICAL_ERROR)

@@ -66,6 +66,7 @@ def conclude(
         seconds=seconds,
         duals=duals,
         history=_history(centred, form, attempt, found),
+        rho=np.array([bound.rho for bound in problem.subject_to]),
         levels=found.levels,
         ray=ray,
         dual_residual=found.dual_residual,

@@ -6,9 +6,13 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._model.arrays import sized, vector
+from .._model.canonical import Canonical
 from .._model.problem import Problem
-from .attempt import Options
+from .._model.solution import Solution
+from .attempt import Options, Start
 
 _METHODS = ("auto", "smoothed", "highs")
 _FORMULATIONS = ("auto", "primal", "dual", "reduced")
@@ -65,3 +69,15 @@ def check_options(
         raise TypeError("highs_options must be a dict, such as {'solver': 'ipm'}")
     deadline = perf_counter() + (np.inf if time_limit is None else time_limit)
     return Options(float(tol), deadline, max_iterations, bool(progress), name, highs_options or {})
+
+
+def check_start(form: Canonical, start: ArrayLike | Solution | None) -> Start:
+    if start is None:
+        return None, None
+    x = vector(start.x if isinstance(start, Solution) else start, "start")
+    x = sized(x, form.cost.size, "start", "column of C") / form.scales.x
+    if isinstance(start, Solution):
+        pairs = zip(vars(start.duals).values(), vars(form.no_duals()).values(), strict=True)
+        if all(given.shape == own.shape and np.isfinite(given).all() for given, own in pairs):
+            return x, form.adopt_duals(start.duals)
+    return x, None

@@ -4,17 +4,15 @@ from collections.abc import Mapping
 from time import perf_counter
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._model.arrays import sized, vector
-from .._model.canonical import Canonical, canonical
+from .._model.canonical import canonical
 from .._model.centring import centre
 from .._model.problem import Problem
 from .._model.solution import Solution
 from .conclude import conclude
-from .options import check_choice, check_options
-from .strategy import Start, attempt
+from .options import check_choice, check_options, check_start
+from .strategy import attempt
 
 
 def solve(
@@ -58,17 +56,5 @@ def solve(
     options = check_options(tol, time_limit, max_iterations, progress, dtype, highs_options)
     centred = centre(problem)
     form = canonical(centred.problem)
-    found = attempt(form, method, formulation, options, _start(form, start))
+    found = attempt(form, method, formulation, options, check_start(form, start))
     return conclude(centred, form, found, options.tol, perf_counter() - began)
-
-
-def _start(form: Canonical, start: ArrayLike | Solution | None) -> Start:
-    if start is None:
-        return None, None
-    x = vector(start.x if isinstance(start, Solution) else start, "start")
-    x = sized(x, form.cost.size, "start", "column of C") / form.scales.x
-    if isinstance(start, Solution):
-        pairs = zip(vars(start.duals).values(), vars(form.no_duals()).values(), strict=True)
-        if all(given.shape == own.shape and np.isfinite(given).all() for given, own in pairs):
-            return x, form.adopt_duals(start.duals)
-    return x, None

@@ -7,13 +7,10 @@ from scipy import sparse
 from .._kernels.native import backend
 from .._model.arrays import Array
 from .._model.canonical import Canonical
-from .._model.solution import Duals, Status
-from .attempt import Attempt, Options
+from .._model.solution import Status
+from .attempt import Attempt, Options, Start
 from .smoothed import solve_smoothed
 
-Start = tuple[Array | None, Duals | None]
-
-_STALLED = (Status.ITERATION_LIMIT, Status.NUMERICAL_ERROR)
 _NOT_WORTH_COMPILING = 0.05  # seconds of HiGHS
 _LEAST_PATIENCE = 5_000  # iterations before auto may give the smoothed solver up
 _MOST_PATIENCE = 50_000
@@ -47,16 +44,22 @@ def attempt(
         return _better(form, options, first, solve_smoothed(form, options, *start))
     if method == "highs":
         return _reduced(form, options, start)
-    first = solve_smoothed(form, impatient, *start)
+    return rescue(form, options, solve_smoothed(form, impatient, *start))
+
+
+def rescue(form: Canonical, options: Options, first: Attempt) -> Attempt:
+    """If the smoothed solver has stalled, let HiGHS carry on from where it got to."""
     if not _may_fall_back(first, options):
         return first
+    from . import highs
+
     return _better(form, options, first, highs.solve_reduced(form, first, options))
 
 
 def _may_fall_back(first: Attempt, options: Options) -> bool:
     """A limit that the user set is no stall."""
     asked_to_stop = first.status == Status.ITERATION_LIMIT and options.max_iterations is not None
-    return first.status in _STALLED and not asked_to_stop
+    return first.stalled and not asked_to_stop
 
 
 def _reduced(form: Canonical, options: Options, start: Start) -> Attempt:

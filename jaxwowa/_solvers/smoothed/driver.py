@@ -12,6 +12,7 @@ from ..attempt import Attempt, Options
 from ..progress import progress_bar
 from .pacing import Pace
 from .pdhg import advance
+from .prepare import cast
 from .run import Run
 
 
@@ -22,12 +23,12 @@ def solve_smoothed(
     run = Run(form, options, x, duals)
     pace = Pace(run.saddle)
     with jax.enable_x64(options.dtype == "float64"), progress_bar(options.progress, "it") as bar:
-        C = jax.device_put(run.saddle.C)
+        C = jax.device_put(cast(run.saddle.C_transposed, options.dtype))
         while True:
             done, began = int(run.state.iterations), perf_counter()
             until = np.int32(min(run.next_look, done + pace.iterations(options.seconds_left)))
             target = np.asarray(run.target, options.dtype)
-            result = advance(run.saddle._replace(C=C), run.state, until, target)
+            result = advance(run.saddle._replace(C_transposed=C), run.state, until, target)
             state, trace = jax.tree.map(np.asarray, result)
             pace.record(int(state.iterations) - done, perf_counter() - began)
             bar.report(int(state.iterations) - done, error=float(state.error))

@@ -13,7 +13,7 @@ class Pace:
     """Starts from a rough cost of one iteration, then goes by the last call's."""
 
     def __init__(self, saddle: Saddle, members: int = 1) -> None:
-        cells = sum(leaf.size for leaf in jax.tree.leaves((saddle.C, saddle.rows)))
+        cells = sum(leaf.size for leaf in jax.tree.leaves((saddle.C_transposed, saddle.rows)))
         per_outcome = 5e-8 if backend() == "native" else 2e-6
         ordering = per_outcome * saddle.offset.size * len(saddle.blocks)
         self._seconds = members * (1e-5 + 1e-9 * cells + ordering)

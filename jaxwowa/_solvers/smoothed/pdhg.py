@@ -22,6 +22,10 @@ CHECKS_PER_CALL = 128
 # again, or when this epoch has taken a large share of all the iterations.
 _ENOUGH, _SOMEWHAT, _LONG_EPOCH = 0.3, 0.8, 0.2
 
+# The pull of the anchor damps oscillation, but caps progress at a factor k in k steps. So it is
+# switched off for as long as the error falls quickly without it, as it does when m is large.
+_OVER_RELAXATION = 0.5
+
 # At a restart the primal weight moves this share of the way (in logarithms) to the ratio of the
 # distances that the dual and x have travelled, by a limited factor.
 _REBALANCE, _MOST_REBALANCE = 0.35, 5.0
@@ -41,7 +45,8 @@ class Hints(NamedTuple):
 
 class State(NamedTuple):
     point: Point
-    anchor: Point
+    anchor: Point  # where this epoch began
+    anchored: Vector
     hints: Hints
     weight: Vector  # sqrt(dual step / primal step)
     step: Vector  # sqrt(dual step * primal step)
@@ -91,11 +96,16 @@ def _step(saddle: Saddle, state: State, point: Point, hints: Hints) -> tuple[Poi
     return Point(x, densities, u), Hints(orders, multipliers, budget), y
 
 
-def _halpern(point: Point, image: Point, anchor: Point, epoch: Vector) -> Point:
-    pull = 1 / (epoch + 2).astype(point.x.dtype)
-    return jax.tree.map(
-        lambda z, t, a: (2 * t - z) + pull * (a - (2 * t - z)), point, image, anchor
-    )
+def _relax(state: State, point: Point, image: Point, k: Vector) -> Point:
+    """Reflect through the image and pull towards the anchor, or just over-relax."""
+    pull = jnp.where(state.anchored, 1 / (state.epoch + k + 2).astype(point.x.dtype), 0)
+    beyond = jnp.where(state.anchored, 1, _OVER_RELAXATION).astype(point.x.dtype)
+
+    def mix(old: Vector, new: Vector, anchor: Vector) -> Vector:
+        ahead = new + beyond * (new - old)
+        return ahead + pull * (anchor - ahead)
+
+    return jax.tree.map(mix, point, image, state.anchor)
 
 
 def _squared_norms(saddle: Saddle, move: Point) -> tuple[jax.Array, jax.Array]:
@@ -140,10 +150,13 @@ def _restart(saddle: Saddle, state: State, before: Point, image: Point, dy: jax.
     too_long = norm * state.step > 1
     error = fixed_point_error(state.weight)
     undo = too_long & (error > state.first_error)  # the epoch diverged: go back to its anchor
+    falling, fallen = error <= _SOMEWHAT * state.first_error, error <= _ENOUGH * state.first_error
+    quick = fallen & (state.epoch <= 2 * CHECK_EVERY)
     restart = (
         too_long
-        | (error <= _ENOUGH * state.first_error)
-        | ((error <= _SOMEWHAT * state.first_error) & (error > state.last_error))
+        | ~state.anchored
+        | fallen
+        | (falling & (error > state.last_error))
         | (state.epoch >= _LONG_EPOCH * state.iterations)
     )
 
@@ -165,6 +178,7 @@ def _restart(saddle: Saddle, state: State, before: Point, image: Point, dy: jax.
     return state._replace(
         point=_choose(restart, anchor, state.point),
         anchor=anchor,
+        anchored=jnp.where(state.anchored, ~quick, started & ~falling),
         weight=weight,
         step=step,
         ceiling=jnp.where(too_long, shorter, ceiling),
@@ -185,7 +199,9 @@ def _keep_best(state: State, primal: Primal, latest: Dual) -> State:
 
     old, new = error(state.primal, primal.scale), error(primal, primal.scale)
     nearer = primal.violation <= jnp.maximum(state.primal.violation, 1e-6)
-    better = jnp.where(jnp.isinf(dual.bound), nearer & jnp.isfinite(primal.value), (new <= old) | jnp.isnan(old))
+    better = jnp.where(
+        jnp.isinf(dual.bound), nearer & jnp.isfinite(primal.value), (new <= old) | jnp.isnan(old)
+    )
     primal = _choose(better, primal, state.primal)
     worst = jnp.where(jnp.isinf(primal.scale), primal.violation, error(primal, primal.scale))
     return state._replace(primal=primal, dual=dual, latest=latest, error=worst)
@@ -197,7 +213,7 @@ def check_block(saddle: Saddle, state: State, count: Vector, tol: Vector) -> Sta
     def iterate(k: jax.Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         point, _, hints, _ = carry
         image, hints, y = _step(saddle, state, point, hints)
-        return _halpern(point, image, state.anchor, state.epoch + k), (point, image), hints, y
+        return _relax(state, point, image, k), (point, image), hints, y
 
     start = (state.point, (state.point, state.point), state.hints, saddle.offset)
     point, (before, image), hints, ahead = lax.fori_loop(jnp.int32(0), count, iterate, start)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._kernels.projection import Curve
-from ..._model.arrays import Array
+from ..._model.arrays import Array, Matrix
 from ..._model.canonical import Canonical
 from ..._model.regions import Entries
 from ..._model.solution import Duals
@@ -24,28 +24,31 @@ def _other_rows(form: Canonical) -> Array:
     return np.arange(form.region.b.size) != form.problem._region.budget
 
 
-def _operand(A: Any) -> Array | Triplets:
+def _operand(A: Matrix, room: int) -> Array | Triplets:
+    """A sparse matrix is padded to a round size of at least ``room`` entries."""
     if not sparse.issparse(A):
         return A
     if A.shape[0] * A.shape[1] <= _SMALL:
         return A.toarray()
-    grain = max(256, 1 << max(A.nnz.bit_length() - 3, 0))
-    padding = (0, -A.nnz % grain if A.nnz else grain)
-    i, j, a = (np.pad(part, padding) for part in Entries.of(A))
+    room = max(room, A.nnz, 1)
+    room += -room % max(256, 1 << max(room.bit_length() - 3, 0))
+    entries = A.tocoo()
+    i, j, a = (np.pad(part, (0, room - A.nnz)) for part in (*entries.coords, entries.data))
     return Triplets(i.astype(np.int32), j.astype(np.int32), a)
 
 
 def cast(tree: Any, dtype: str) -> Any:
-    """Make every leaf an array: floats of ``dtype``, and 32-bit integers."""
+    """Make every leaf an array, with floats of ``dtype``."""
 
     def one(leaf: Any) -> Array:
         array = np.asarray(leaf)
-        return array.astype(dtype if array.dtype.kind == "f" else np.int32, copy=False)
+        return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
 
     return jax.tree.map(one, tree)
 
 
-def build_saddle(form: Canonical) -> Saddle:
+def build_saddle(form: Canonical, room: tuple[int, int]) -> Saddle:
+    """``room`` is the number of entries to leave for a sparse C and a sparse A."""
     problem, region, scales = form.problem, form.region, form.scales
     units, r = problem._units, region.b.size
     index, others = problem._region.budget, _other_rows(form)
@@ -57,7 +60,7 @@ def build_saddle(form: Canonical) -> Saddle:
     if others.any():
         floor = np.where(np.arange(r) < region.equalities, -np.inf, 0.0)
         unit = units.rows[:r] / scales.rows
-        rows = Rows(_operand(A), region.b[others], floor[others], steps.rows, unit[others])
+        rows = Rows(_operand(A, room[1]), region.b[others], floor[others], steps.rows, unit[others])
     blocks = []
     for k, (term, criterion) in enumerate(zip(form.terms, problem._criteria, strict=True)):
         worth = scales.y * (criterion.mass or 1.0)
@@ -82,7 +85,7 @@ def build_saddle(form: Canonical) -> Saddle:
     least_size = units.rows[-1 if objective is None else r] / scales.objective
     constant = problem._constant / scales.objective
     return Saddle(
-        _operand(problem.C),
+        _operand(problem.C.T, room[0]),
         form.offset,
         variables,
         objective,
@@ -132,12 +135,13 @@ def initial_state(form: Canonical, saddle: Saddle, x: Array | None, duals: Duals
     return State(
         point=point,
         anchor=point,
+        anchored=False,
         hints=hints,
         weight=_initial_weight(saddle, centre),
         step=1.0,
         ceiling=np.inf,
-        iterations=0,
-        epoch=0,
+        iterations=np.int32(0),
+        epoch=np.int32(0),
         first_error=np.inf,
         last_error=np.inf,
         primal=Primal(x, np.inf, np.inf, 0.0, 1.0),

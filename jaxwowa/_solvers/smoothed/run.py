@@ -9,6 +9,7 @@ from ..attempt import Attempt, Options
 from .pdhg import CHECK_EVERY, State
 from .prepare import as_duals, build_saddle, cast, initial_state, without_objective
 from .rays import dual_ray, obvious_dual_ray, primal_ray
+from .saddle import Saddle
 
 DEFAULT_ITERATIONS = 200_000
 _FIRST_LOOK = 64 * CHECK_EVERY  # most problems are solved before anyone looks for a ray
@@ -22,11 +23,16 @@ class Run:
     """
 
     def __init__(
-        self, form: Canonical, options: Options, x: Array | None = None, duals: Duals | None = None
+        self,
+        form: Canonical,
+        options: Options,
+        x: Array | None = None,
+        duals: Duals | None = None,
+        room: tuple[int, int] = (0, 0),
     ) -> None:
         self.form, self.options = form, options
-        self._saddle = build_saddle(form)
-        self.saddle = cast(self._saddle, options.dtype)
+        self._saddle = build_saddle(form, room)
+        self.saddle = self._cast(self._saddle)
         self.state: State = cast(initial_state(form, self._saddle, x, duals), options.dtype)
         self.target = _MARGIN * options.tol
         self._limit = min(options.max_iterations or DEFAULT_ITERATIONS, 2**31 - 1)
@@ -72,6 +78,11 @@ class Run:
             note += " The problem is unbounded if it is feasible."
         return self._attempt(status, x=self._x, duals=self._duals(mend=True), note=note.strip())
 
+    def _cast(self, saddle: Saddle) -> Saddle:
+        """All but C, which is large and may be shared: that is left to the driver."""
+        small = cast(saddle._replace(C_transposed=None), self.options.dtype)
+        return small._replace(C_transposed=saddle.C_transposed)
+
     @property
     def _x(self) -> Array:
         return self.state.primal.x.astype(float)
@@ -116,7 +127,7 @@ class Run:
                 # Far along a ray anything looks feasible, so search again from the start.
                 self._spent = self.iterations
                 saddle = without_objective(self._saddle)
-                self.saddle = cast(saddle, self.options.dtype)
+                self.saddle = self._cast(saddle)
                 self.state = cast(initial_state(self.form, saddle, None, None), self.options.dtype)
                 self._seen = self.state
         return None

@@ -62,7 +62,7 @@ class Variables(NamedTuple):
 class Saddle(NamedTuple):
     """min over x, max over the duals, of the Lagrangian of a canonical problem."""
 
-    C: Vector | Triplets
+    C_transposed: Vector | Triplets  # XLA's products are fastest along the long axis
     offset: Vector
     variables: Variables
     objective: Block | None
@@ -98,7 +98,7 @@ def multiply_transposed(A: Vector | Triplets, u: jax.Array, size: int) -> jax.Ar
 
 def outcomes(saddle: Saddle, x: jax.Array) -> jax.Array:
     scaled = saddle.variables.to_outcomes * x
-    return multiply(saddle.C, scaled, saddle.offset.size) + saddle.offset
+    return multiply_transposed(saddle.C_transposed, scaled, saddle.offset.size) + saddle.offset
 
 
 def reduced_costs(saddle: Saddle, point: Point) -> jax.Array:
@@ -107,7 +107,7 @@ def reduced_costs(saddle: Saddle, point: Point) -> jax.Array:
     gradient = variables.cost
     if saddle.blocks:
         on_y = outcome_prices(saddle, point)
-        gradient += variables.to_outcomes * multiply_transposed(saddle.C, on_y, q)
+        gradient += variables.to_outcomes * multiply(saddle.C_transposed, on_y, q)
     if saddle.rows is not None:
         gradient += multiply_transposed(saddle.rows.A, point.u, q)
     return gradient
