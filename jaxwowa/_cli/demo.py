@@ -14,7 +14,7 @@ from .output import Exit, tell
 T = TypeVar("T")
 
 _VECTORS, _OUTCOMES = 100_000, 50
-# The exact model has m * n variables; at this size HiGHS takes about a second.
+# The exact model has m * n variables; a larger one would keep a newcomer waiting.
 _SCENARIOS, _DECISIONS = 150, 50
 
 
@@ -32,7 +32,7 @@ def _score() -> None:
     print(f"\nScoring {_VECTORS:,} vectors of {_OUTCOMES} outcomes, of unequal importance")
     values, seconds, compiling = _warm(lambda: wowa(y, w, p))
     print(f"  mean WOWA {values.mean():.6f}, from {values.min():.6f} to {values.max():.6f}")
-    print(f"  {seconds:.3f} s, after {compiling:.2f} s to compile once", flush=True)
+    print(f"  {seconds:.3f} s  (+ {compiling:.2f} s once, to compile)", flush=True)
 
 
 def _solve() -> int:
@@ -42,7 +42,7 @@ def _solve() -> int:
     print(f"  {'method':<17}{'status':<9}{'value':>14}{'certified gap':>15}{'time':>11}")
 
     smoothed, fast, compiling = _warm(lambda: solve(problem, method="smoothed"))
-    _print_row("smoothed", smoothed, fast, f", after {compiling:.2f} s to compile once")
+    _print_row("smoothed", smoothed, fast, f"  (+ {compiling:.2f} s once, to compile)")
     exact, slow = _timed(lambda: solve(problem, method="highs", formulation="dual"))
     _print_row("HiGHS, exact LP", exact, slow, "")
 

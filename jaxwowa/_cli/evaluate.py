@@ -2,6 +2,7 @@
 
 import sys
 from argparse import Namespace
+from itertools import islice
 
 import numpy as np
 
@@ -43,8 +44,9 @@ def run(options: Namespace) -> int:
     if options.json:
         print_json({"values": values})
     elif not saved:
-        lines = (f"{value:.15g}\n" for value in values)
+        lines = (f"{value:.15g}\n" for value in map(float, values))
         if options.by_column:
             lines = (f"{name}\t{line}" for name, line in zip(table.names, lines, strict=True))
-        sys.stdout.writelines(lines)
+        while block := "".join(islice(lines, 10_000)):  # few writes, even when unbuffered
+            sys.stdout.write(block)
     return Exit.DONE if saved or options.output is None else Exit.FAILED

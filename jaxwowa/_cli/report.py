@@ -12,7 +12,8 @@ import jaxwowa as jw
 def fields(solution: "jw.Solution") -> dict[str, Any]:
     """Return the scalar fields, ``x``, and for a bound its level and multiplier."""
     every = {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
-    chosen = {name: value for name, value in every.items() if np.isscalar(value)}
+    scalar = str | int | float | np.generic
+    chosen = {name: value for name, value in every.items() if isinstance(value, scalar)}
     if solution.levels.size:
         chosen |= {"wowa": solution.levels[0], "multiplier": solution.multipliers[0]}
     return chosen | {"x": solution.x}
@@ -21,6 +22,10 @@ def fields(solution: "jw.Solution") -> dict[str, Any]:
 def summary(solutions: Sequence["jw.Solution"]) -> str:
     """Return a table with a row for each field and a column for each solution."""
     columns = [_describe(solution) for solution in solutions]
+    for solution, column in zip(solutions, columns, strict=True):
+        if solution.method == "smoothed" or solution.formulation == "reduced":
+            column["seconds"] += " with compiling"
+            break  # the second run reuses what the first one compiled
     rows = [f"{name:<12}" + "".join(f"{c[name]:<22}" for c in columns) for name in columns[0]]
     if len(solutions) == 2:
         rows.append(f"{'difference':<12}{abs(solutions[0].value - solutions[1].value):.1e}")
@@ -49,10 +54,10 @@ def decisions(solution: "jw.Solution", names: Sequence[str]) -> str:
     """Return a line for each decision that is not zero, after a blank line."""
     if not np.isfinite(solution.x).all():
         return ""
-    held = np.flatnonzero(solution.x)
+    held = np.flatnonzero(solution.x).tolist()
     width = max([len("decision"), *(len(names[j]) for j in held)]) + 2
     lines = ["", f"{'decision':<{width}} x"]
     lines += [f"{names[j]:<{width}}{solution.x[j]: .8g}" for j in held]
-    if held.size < len(names):
-        lines.append(f"({len(names) - held.size} more at 0)")
+    if len(held) < len(names):
+        lines.append(f"({len(names) - len(held)} more at 0)")
     return "\n".join(lines) + "\n"

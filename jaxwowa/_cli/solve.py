@@ -108,6 +108,11 @@ def _region(options: Namespace, q: int) -> "jw.Simplex | jw.Polyhedron":
             raise ValueError(f"{flag} has {limit.size} numbers; give one, or one per decision: {q}")
         limits.append(np.broadcast_to(limit, q))
     lower, upper = limits
+    if upper.sum() < 1 - 1e-9 or lower.sum() > 1 + 1e-9:
+        tell(
+            f"the decisions must sum to 1, but --lower and --upper allow only "
+            f"{lower.sum():g} to {upper.sum():g}"
+        )
     if not lower.any() and (upper == np.inf).all():
         return jw.Simplex()
     return jw.Polyhedron(A_eq=np.ones((1, q)), b_eq=[1.0], lower=lower, upper=upper)

@@ -42,7 +42,7 @@ def _read(path: str, hints: Hints) -> Table:
         return _from_array(_load(io.BytesIO(data)), hints)
 
     notes: list[str] = []
-    rows, delimiter = split(decode(data, hints.encoding, notes), hints)
+    rows, delimiter = split(decode(data, hints.encoding, notes), hints, notes)
     grid = find_grid(rows, delimiter, hints, notes)
     return read_columns(grid, delimiter, hints, notes)
 

@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets write them."""
+"""What one cell holds: numbers as people and spreadsheets write them, and names of labels."""
 
 import math
 import re
@@ -7,6 +7,12 @@ from contextlib import suppress
 from decimal import Decimal
 
 import numpy as np
+
+LABEL_NAME = re.compile(
+    r"#|unnamed: \d+|(.*[\W_])?(id|date)|index|idx|no\.?|nr\.?|row|key|code|zip|label|name"
+    r"|scenario|obs|observation|timestamp|year|quarter|month|week|day|period|datum|jahr",
+    re.IGNORECASE,
+)
 
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _TYPOGRAPHY = _FULL_WIDTH | str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019", "--   '")

@@ -6,15 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .cells import is_missing, is_number, is_whole, number, numbers
+from .cells import LABEL_NAME, is_missing, is_number, is_whole, number, numbers
 from .layout import Grid
 from .table import Hints, Table
 
-_LABEL_NAME = re.compile(
-    r"#|unnamed: \d+|(.*[\W_])?(id|date)|index|idx|no\.?|nr\.?|row|key|code|zip|label|name"
-    r"|scenario|obs|observation|timestamp|year|quarter|month|week|day|period|datum|jahr",
-    re.IGNORECASE,
-)
 # One number with a unit or a word beside it, or digits that a wrong delimiter left together.
 _DAMAGED_NUMBER = re.compile(r"(\D+ )?[-+<>~']?\d+[.,]\d+\D*|[-+]?\d+( +[-+]?\d+)+|\d+ [a-z]{1,3}")
 
@@ -86,9 +81,14 @@ def _holds_labels(grid: Grid, j: int, columns: list[int]) -> bool:
         return False
     if j == columns[0] and not name and all(grid.names[k] for k in columns[1:]):
         return True
-    if _LABEL_NAME.fullmatch(name) and all(is_whole(c) or not is_number(c) for c in cells):
+    if LABEL_NAME.fullmatch(name) and all(is_whole(c) or not is_number(c) for c in cells):
         return True
-    return _is_text(cells)
+    if j == columns[0]:  # names, among which a few are codes such as 007
+        words = [cell for cell in cells if not is_whole(cell)]
+        return len(words) > len(cells) / 2 and _is_text(words)
+    # In a row or two, text that follows a number is more likely a slip than a column of labels.
+    follows_numbers = any(is_number(grid.columns[k][0]) for k in columns if k < j)
+    return _is_text(cells) and (len(cells) > 2 or not follows_numbers)
 
 
 def _is_text(cells: Sequence[str]) -> bool:
@@ -140,7 +140,7 @@ def _bad_cells(grid: Grid, columns: list[int], bad: np.ndarray, mark: str) -> st
         message += f" ({bad.sum()} such cells in all)"
     if bad[:, k].mean() >= 0.5 and not bad[i].all():
         return f"{message}; if this column holds no outcomes, list it in --labels"
-    if i == 0:
+    if i == 0 and (bad[0].mean() > 0.5 or not any(grid.names)):
         return f"{message}; if this row is not data, pass --header-rows or --skip-rows"
     if bad[i:].any(axis=1).all() and bad[i].mean() > 0.5:
         return f"{message}; if the data end above this row, pass --skip-footer {len(bad) - i}"
@@ -160,9 +160,10 @@ def _refuse_index(grid: Grid, columns: list[int], labels: list[int], values: np.
         monotone = (steps > 0).all() or (steps < 0).all()
         counts = whole[k] and ((steps == 1).all() or (rows > 2 and (steps == -1).all()))
         signs = [
-            monotone and _LABEL_NAME.fullmatch(grid.names[j]),
+            monotone and LABEL_NAME.fullmatch(grid.names[j]),
             counts and rows > 3,
             whole[k] and monotone and rows > 7,
+            any(re.match(r"0\d", cell) for cell in grid.columns[j][:100]),
         ]
         if k == 0:
             alone = whole[0] and not whole[1:].any() and values[:, 0].min() >= 0 and steps.any()
@@ -170,7 +171,7 @@ def _refuse_index(grid: Grid, columns: list[int], labels: list[int], values: np.
                 counts and (rows > 2 or values[0, 0] in (0, 1)),
                 whole[0] and monotone and values[:, 0].min() >= 1800,
                 alone and rows > 2,
-                any(re.match(r"0\d", cell) for cell in grid.columns[j]),
+                monotone and rows > 4 and np.allclose(steps, steps[0], atol=0),
             ]
         if any(signs):
             raise ValueError(

@@ -5,7 +5,7 @@ from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple
 
-from .cells import is_missing, is_number, is_whole
+from .cells import LABEL_NAME, is_missing, is_number, is_whole
 from .table import Hints
 from .text import Row
 
@@ -107,13 +107,17 @@ def _is_numeric_header(rows: list[Row]) -> bool:
     corner = not first.cells[0] and all(row.cells[0] for row in below)
     if corner and first.cells[1:] == [str(j) for j in range(len(first.cells) - 1)]:
         return True
+    pairs = zip(first.cells, below[0].cells, strict=False)
+    if any(is_number(under) and not is_number(cell) for cell, under in pairs):
+        return False  # that cell is reported by row and column, with a word about headers
     fractions = all(
         any(is_number(cell) and not is_whole(cell) for cell in row.cells) for row in below
     )
     years = all(1800 <= value <= 2200 for value in values)
+    titled = LABEL_NAME.fullmatch(first.cells[0])
     distinct = len(set(values)) == len(values) > 1
     if distinct and (
-        (counting and ascending and (values[0] == 0 or fractions))
+        (counting and ascending and (values[0] == 0 or fractions or titled))
         or (years and (counting or ascending))
         or (fractions and len(below) > 1 and min(values) >= 100)
     ):
@@ -133,7 +137,10 @@ def _names(headers: list[Row], body: list[Row], width: int) -> list[str]:
     if length == width - 1:
         # R's write.table gives the column of row names no cell in the header.
         firsts = [row.cells[0] for row in body]
-        if firsts == [str(i + 1) for i in range(len(body))] or not any(map(is_number, firsts)):
+        counted = firsts == [str(i + 1) for i in range(len(body))]
+        # Unquoted decimal commas also make one cell too many, but leave only whole numbers.
+        fractions = any("." in cell for row in body for cell in row.cells[1:])
+        if counted or (fractions and not any(map(is_number, firsts))):
             return ["", *names]
     return names
 

@@ -74,7 +74,7 @@ def _detect_encoding(data: bytes, notes: list[str]) -> str:
     return encoding
 
 
-def split(text: str, hints: Hints) -> tuple[list[Row], str]:
+def split(text: str, hints: Hints, notes: list[str]) -> tuple[list[Row], str]:
     """Return the rows of ``text``, numbered by line, and the delimiter between their cells."""
     lines = text.split("\n")
     delimiter = hints.delimiter
@@ -86,7 +86,10 @@ def split(text: str, hints: Hints) -> tuple[list[Row], str]:
     text = "\n".join("" if line.startswith("```") else line for line in lines)
     text = re.sub(r"\A(\s*)# (?=\w)", r"\1", text)  # the header of numpy.savetxt
     delimiter = delimiter or _detect_delimiter(text, hints.decimal)
-    return list(_rows(text, delimiter, strict=True)), delimiter
+    rows = list(_rows(text, delimiter, strict=True))
+    if delimiter != " " and rows and all(lines[row.line - 1].endswith(delimiter) for row in rows):
+        notes.append("skipped as wholly empty: the last column")
+    return rows, delimiter
 
 
 def _detect_delimiter(text: str, decimal: str | None) -> str:
