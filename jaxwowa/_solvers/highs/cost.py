@@ -10,6 +10,7 @@ from ..._model.canonical import Canonical
 MAX_BYTES = 4e9
 _BYTES_PER_PAIR = 1500
 _BYTES_PER_ENTRY = 150
+_SIMPLEX_ROWS = 4000
 
 
 class Size(NamedTuple):
@@ -50,7 +51,12 @@ def require_memory(form: Canonical, formulation: str) -> None:
 
 
 def default_settings(form: Canonical, formulation: str) -> dict[str, Any]:
-    return {"presolve": "off"}
+    """The model is scaled and has nothing to presolve. The simplex method wins while the pairs
+    are simple bounds, or few, and the interior-point method once many of them are rows."""
+    size = model_size(form)
+    rows = size.bound_pairs + size.objective_pairs * (formulation == "primal")
+    many = rows > max(_SIMPLEX_ROWS, 2 * size.outcomes)
+    return {"solver": "ipm" if many else "simplex", "presolve": "off", "simplex_scale_strategy": 0}
 
 
 def estimate_seconds(form: Canonical) -> tuple[str, float]:

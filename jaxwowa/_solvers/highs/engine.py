@@ -138,7 +138,7 @@ class Session:
     def __init__(self, engine: Engine, program: Program, formulation: str = "primal") -> None:
         self._engine, self._primal, self._origin = engine, program, None
         if formulation == "dual":
-            program, self._origin = dual(program)
+            program, self._origin, _ = dual(program)
         if not program.cost.size:  # HiGHS does not look at the rows of a model without columns
             program = program.with_columns(np.zeros((program.A.shape[0], 1)), np.zeros(1))
         self._highs = highspy.Highs()
@@ -160,6 +160,19 @@ class Session:
         bound = info.mip_dual_bound if integer and info.valid else -np.inf
         x = None if columns is None else columns[:q]
         return Run(status, x, None if rows is None else -rows, bound)
+
+    def set_box(self, lower: Array, upper: Array) -> None:
+        """Change the limits of x in a primal program."""
+        self._highs.changeColsBounds(
+            lower.size, np.arange(lower.size, dtype=np.int32), lower, upper
+        )
+
+    def set_basis(self, columns: Array, rows: Array) -> None:
+        """Start a primal program from the basis that these masks mark."""
+        kind, basis = highspy.HighsBasisStatus, highspy.HighsBasis()
+        basis.col_status = [kind.kBasic if basic else kind.kLower for basic in columns.tolist()]
+        basis.row_status = [kind.kBasic if basic else kind.kUpper for basic in rows.tolist()]
+        self._highs.setBasis(basis)
 
     def add_rows(self, rows: Matrix, upper: Array) -> None:
         """Add the inequalities ``rows @ z <= upper``, given as CSR, to a primal program."""

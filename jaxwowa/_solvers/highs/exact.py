@@ -68,6 +68,6 @@ def _runs(engine: Engine, model: Model, formulation: str) -> Iterator[Run]:
     row_upper = model.program.row_upper.copy()
     row_upper[model.form.region.b.size : model.program.constraints] += model.weight * _RESOLUTION
     relaxed = replace(model.program, row_upper=row_upper)
-    for change in ({"simplex_scale_strategy": 0}, {"solver": "ipm", "presolve": "on"}):
+    for change in ({}, {"solver": "ipm", "presolve": "on"}):
         session = Session(engine, relaxed, formulation)
         yield session.run(careful | change)

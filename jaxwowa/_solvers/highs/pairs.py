@@ -7,7 +7,9 @@ import numpy as np
 from ..._model.arrays import Array
 from ..._model.canonical import Term
 
-_BISECTIONS = 12
+_BISECTIONS = 16
+_CROWDED = 0.02  # of the mean distance between outcomes: any further apart are not tied
+_MOST_TIED = 40_000
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Pairs:
     outcome: Array  # (pairs,): i
     threshold: Array  # (pairs,): k
     cap: Array  # (pairs,)
+    side: Array | None = None  # the sign of y_i - t_k at a known point, 0 once for each k
 
     def dual_point(self, z: Array) -> Array:
         """The v of a solver's z, moved by its tolerances so as to meet the constraints exactly."""
@@ -63,11 +66,15 @@ class Ranking:
         self.omega = term.breakpoints[1][-1] * term.p  # of (7): the subgradient at y
         self.omega[self._order] += self._p * later + np.bincount(self._rank, part, size)
 
-    def near_pairs(self, budget: int) -> Pairs:
-        """A lower bound on the term that is exact near y, from at most ``budget`` pairs.
+    def near_pairs(self, spare: int, tie: float) -> Pairs:
+        """A lower bound on the term that is exact near y.
 
-        Every z_ik keeps its value at y, except where y_i is closest to the threshold t_k.
+        Every z_ik keeps its value at y, except where y_i is within ``tie`` of the threshold t_k,
+        and in the ``spare`` next closest pairs.
         """
+        spread = self._rising[-1] - self._rising[0]
+        tied = self._windows(min(tie, _CROWDED * spread / self._order.size))[1].sum()
+        budget = spare + min(tied, _MOST_TIED) if spare else 0
         first, widths = self._windows(self._radius(budget))
         # Ties can exceed the budget at any radius: then the narrowest windows get it.
         narrowest = np.argsort(widths, kind="stable")
@@ -80,7 +87,8 @@ class Ranking:
         cap = weights * np.minimum(self._p[rank], levels)
         z = np.clip(weights * (levels - self._before[rank]), 0, cap)
         fixed = self.omega - np.bincount(i, z, self.omega.size)
-        return Pairs(fixed, np.bincount(k, z, kept.size), i, k, cap)
+        side = np.sign(self._rank[kept][k] - rank)
+        return Pairs(fixed, np.bincount(k, z, kept.size), i, k, cap, side)
 
     def _windows(self, radius: float) -> tuple[Array, Array]:
         """The first rank near each threshold, and how many are near. One alone has no choice."""

@@ -1,6 +1,7 @@
 """Linear programs, and the other programs that can be derived from one."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -51,8 +52,14 @@ def unit_columns(rows: Array, values: Array, height: int) -> Matrix:
     return sparse.csc_array((values, rows, np.arange(rows.size + 1)), shape=(height, rows.size))
 
 
-def dual(primal: Program) -> tuple[Program, Array]:
-    """The dual, and the point to which its first row duals must be added to give x.
+class Dual(NamedTuple):
+    program: Program
+    origin: Array  # x is this plus the duals of the first rows
+    columns: Array  # the primal's column behind each row
+
+
+def dual(primal: Program) -> Dual:
+    """The dual, as the minimisation of its negative and without its constant.
 
     Its first columns are the multipliers of the primal's rows. A non-negative auxiliary that
     appears in one row only, like d_ik of (30), becomes a simple bound, as in (35).
@@ -83,7 +90,7 @@ def dual(primal: Program) -> tuple[Program, Array]:
     side, column = np.nonzero(np.isfinite(reach) & (reach != 0))
     reach = reach[side, column]
     columns = unit_columns(column, np.sign(reach), kept.size)
-    return program.with_columns(columns, np.abs(reach)), origin[:q]
+    return Dual(program.with_columns(columns, np.abs(reach)), origin[:q], kept)
 
 
 def least_violation(program: Program, weight: float) -> Program:

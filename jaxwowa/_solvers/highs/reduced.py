@@ -30,11 +30,19 @@ REDUCED_START_TOL = 1e-7
 _EXACT = 1e-9  # sought in the first rounds, whatever the tolerance
 _EXACT_ROUNDS = 3
 _ROUNDS = 60
-_PAIRS_PER_TIE = 10
-_GROWTH, _MOST_GROWTH = 3, 9
-_FIRST_CUTS, _MOST_CUTS = 10, 200
+_PAIRS_PER_TIE = 4
+_OUTCOMES_PER_PAIR = 20
+_GROWTH = 3
+_TIE = 3e-6  # how far apart the start may leave outcomes that are equal at the optimum
+_HELD = 1e-6
+_FIRST_CUTS, _MOST_CUTS = 25, 200
 _FULL_MODEL_SECONDS = 0.05, 20.0  # what it may be expected to cost in the second round, and ever
-_SETTINGS = {"presolve": "off", "solver": "simplex", **dict.fromkeys(TIGHT, 1e-9)}
+_SETTINGS = {
+    "presolve": "off",
+    "solver": "simplex",
+    "simplex_scale_strategy": 0,
+    **dict.fromkeys(TIGHT, 1e-9),
+}
 
 
 def solve_reduced(form: Canonical, start: Attempt, options: Options) -> Attempt:
@@ -63,7 +71,7 @@ class _Rounds:
         formulation, seconds = estimate_seconds(form)
         first, most = _FULL_MODEL_SECONDS
         for count in range(_ROUNDS):
-            if count == 1:
+            if count == 2:
                 self._adopt_start()
             if count and seconds <= min(first * _GROWTH ** (count - 1), most):
                 return self._finish(solve_linear(self.engine, Model(form), formulation))
@@ -91,16 +99,27 @@ class _Rounds:
                 self.cuts.append(Cut(j, term.nearest(v)))
 
     def _round(self, count: int) -> Attempt | None:
-        form, region, tol = self.form, self.form.region, self.engine.options.tol
+        """Improve the centre with cuts alone, which are cheap, then free the pairs near it."""
+        region, m = self.form.region, self.form.offset.size
+        if count > 1 and (attempt := self._relax(count, 0, min(_FIRST_CUTS * count, _MOST_CUTS))):
+            return attempt
         # A vertex has about one tie for each variable that is strictly inside its limits.
         ties = np.count_nonzero((region.lower < self.centre) & (self.centre < region.upper))
-        budget = _PAIRS_PER_TIE * (min(ties, form.offset.size) + 10)
-        budget *= min(_GROWTH**count, _MOST_GROWTH)
-        relaxation = Relaxation(form, self.centre, budget, self.cuts)
+        spare = _PAIRS_PER_TIE * (min(ties, m) + 10) + m // _OUTCOMES_PER_PAIR
+        return self._relax(count, spare * _GROWTH ** min(count, 2), 0)
+
+    def _relax(self, count: int, spare: int, steps: int) -> Attempt | None:
+        form, region, tol = self.form, self.form.region, self.engine.options.tol
+        relaxation = Relaxation(form, self.centre, spare, _TIE * _GROWTH**count, self.cuts)
         low = np.where(np.isinf(region.lower), self.centre - self.reach, region.lower)
         high = np.where(np.isinf(region.upper), self.centre + self.reach, region.upper)
         session = Session(self.engine, relaxation.program.with_box(low, high))
-        steps = min(_FIRST_CUTS * 2 ** (count - 1), _MOST_CUTS) if count else 0
+        if spare:
+            # With x held at the centre the basis is known, and few pivots lead on from there.
+            session.set_basis(*relaxation.basis)
+            session.set_box(*(np.clip(self.centre + side, low, high) for side in (-_HELD, _HELD)))
+            session.run(_SETTINGS)
+            session.set_box(low, high)
         used = np.zeros(0, bool)
         for step in range(steps + 1):
             run = session.run(_SETTINGS)
@@ -114,11 +133,12 @@ class _Rounds:
                 return Attempt(Status.OPTIMAL, "highs", x=x, duals=duals)
             active = relaxation.cut_multipliers(run.multipliers) > 0
             used = active | np.pad(used, (0, active.size - used.size)) & (2 * step > steps)
-            if step < steps:
+            if count > 1:
                 for cut in self._price(x, term_multipliers(form, run.multipliers)):
                     session.add_rows(*relaxation.add(cut))
 
-        self.cuts = [cut for cut, keep in zip(relaxation.cuts, used, strict=True) if keep]
+        if steps:
+            self.cuts = [cut for cut, keep in zip(relaxation.cuts, used, strict=False) if keep]
         self.best.offer(self.centre, None)
         if count >= _EXACT_ROUNDS - 1 and self.best.error <= tol:
             return self.best.attempt(Status.OPTIMAL, "reduced")
@@ -131,7 +151,7 @@ class _Rounds:
         self.prices = np.maximum(0.9 * self.prices, 2 * multipliers)
         self.prices[: len(form.terms) - len(form.bounds)] = 1
         self.centre, near = line_search(form, self.prices, self.centre, x)
-        return near if self.centre is x else near + tangents(form, form.C @ x + form.offset)
+        return near
 
     def _without_solution(self, relaxation: Relaxation) -> Attempt | None:
         """If the relaxation is infeasible, so is the problem; otherwise the box was too small."""

@@ -36,12 +36,14 @@ class Relaxation:
     the tangent out keeps those rows, which differ very little, from being nearly parallel.
     """
 
-    def __init__(self, form: Canonical, centre: Array, budget: int, cuts: Sequence[Cut]) -> None:
+    def __init__(
+        self, form: Canonical, centre: Array, spare: int, tie: float, cuts: Sequence[Cut]
+    ) -> None:
         self.form, self.cuts = form, list(cuts)
         y = form.C @ centre + form.offset
         ranked = [Ranking(term, term.sign * y) for term in form.terms]
         self._tangents = [ranking.omega for ranking in ranked]
-        pairs = [ranking.near_pairs(budget) for ranking in ranked]
+        pairs = [ranking.near_pairs(spare, tie) for ranking in ranked]
         excesses = [
             replace(each, fixed=each.fixed - omega)
             for each, omega in zip(pairs, self._tangents, strict=True)
@@ -60,6 +62,21 @@ class Relaxation:
     def program(self) -> Program:
         extra = self._near, *self._cut_rows
         return assemble(self.form, self._lifting, self._heads, self._constants, *extra)
+
+    @property
+    def basis(self) -> tuple[Array, Array]:
+        """Masks of the basic columns and rows when x is held at the centre."""
+        form, lifting = self.form, self._lifting
+        links, count = np.ones(lifting.outcomes.size, bool), len(self._tangents)
+        columns = [np.zeros(form.cost.size, bool), links]
+        rows = [np.ones(self._first_link, bool), ~links]
+        for pairs in lifting.pairs:
+            side = np.asarray(pairs.side)
+            columns += [np.ones(pairs.mass.size, bool), side > 0]
+            rows.append(side < 0)
+        columns.append(np.ones(count, bool))
+        rows += [np.zeros(count, bool), np.ones(len(self.cuts), bool)]
+        return np.concatenate(columns), np.concatenate(rows)
 
     def add(self, cut: Cut) -> tuple[Matrix, Array]:
         """Keep a cut, and return the row that it appends to the program."""

@@ -10,6 +10,7 @@ from .relaxation import Cut, tangents
 
 _SHORTEST = 2.0**-32
 _BISECTIONS = 7
+_FURTHER = 0.1
 
 
 class _Probe(NamedTuple):
@@ -22,7 +23,7 @@ class _Probe(NamedTuple):
 def line_search(
     form: Canonical, prices: Array, start: Array, end: Array
 ) -> tuple[Array, list[Cut]]:
-    """The best point between start and end, and the tangents just beyond it.
+    """The best point between start and end, and the tangents beyond it.
 
     Each bound's violation is charged at its price. Those tangents rule ``end`` out like the ones
     at ``end`` itself, but describe the terms where it matters.
@@ -50,4 +51,6 @@ def line_search(
         rise = high.merit - low.merit - high.slope * (high.step - low.step)
         step = np.clip(low.step + rise / (low.slope - high.slope), low.step, high.step)
         best = min(best, probe(step), key=lambda point: point.merit)
-    return start + best.step * (end - start), high.cuts
+    # Tangents very near the centre alone would let it jam at a kink.
+    further = probe(best.step + _FURTHER * (1 - best.step))
+    return start + best.step * (end - start), high.cuts + further.cuts
