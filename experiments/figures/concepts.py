@@ -38,7 +38,7 @@ def frontier(ax: Axes) -> None:
 def smoothing(ax: Axes) -> None:
     """WOWA along a line through outcome space, with a kink wherever two outcomes swap places."""
     w, p = [0.8, 0.15, 0.05], [0.3, 0.4, 0.3]
-    t = np.linspace(-1, 1, 401)
+    t = np.linspace(-0.6, 0.6, 401)
     y = np.stack([-t, np.full_like(t, 0.3), t], axis=-1)
     ax.plot(t, jw.wowa(y, w, p), color="black", label="exact")
     for mu, dashes in [(0.03, "--"), (0.1, "-."), (0.3, ":")]:

@@ -57,12 +57,12 @@ def solve_time(ax: Axes, folder: Path) -> None:
         cut = np.array([cell.timeouts > 0 for cell in cells.values()])
         ax.plot(m, seconds, dashes, color=colour, marker=marker, label=label)
         ax.plot(m[cut], seconds[cut], marker, color=colour, markerfacecolor="white", markersize=4.5)
-        any_timeout |= cut.any()
+        any_timeout |= bool(cut.any())
     if any_timeout:
         ax.plot([], [], "o", color="0.3", markerfacecolor="white", label="at least (time limit)")
     ax.set(xscale="log", yscale="log", xlabel="Outcomes m", ylabel="Solve time [s]")
     ax.set_title(f"WOWA criterion problem, n = m, q = {q}")
-    ax.legend(loc="lower right")
+    ax.figure.legend(loc="outside lower center", ncols=2)
 
 
 def performance_profile(ax: Axes, folder: Path) -> None:
@@ -91,9 +91,11 @@ def performance_profile(ax: Axes, folder: Path) -> None:
         steps = np.concatenate([[1.0], np.sort(ratio[np.isfinite(ratio)]), [end]])
         shares = [np.mean(ratio <= step) for step in steps]
         ax.step(steps, shares, dashes, where="post", color=colour, label=label)
-    ax.set(xscale="log", xlim=(1, end), ylim=(0, 1.02), xlabel="Time over the fastest method's")
-    ax.set_ylabel(f"Share of {len(instances)} instances solved")
-    ax.figure.legend(loc="outside upper center", ncols=2)
+    ax.set(
+        xscale="log", xlim=(1, end), ylim=(0, 1.02), xlabel="Time relative to the fastest method"
+    )
+    ax.set_ylabel(f"Share solved, of {len(instances):,}")
+    ax.figure.legend(loc="outside lower center", ncols=2)
 
 
 def kernel_throughput(ax: Axes, folder: Path) -> None:
@@ -114,4 +116,4 @@ def kernel_throughput(ax: Axes, folder: Path) -> None:
         ax.plot(m, [rate[size] for size in m], dashes, color=colour, marker=marker, label=label)
     ax.set(xscale="log", yscale="log", xlabel="Outcomes in a row, m")
     ax.set_ylabel("Million outcomes per second")
-    ax.figure.legend(loc="outside upper center", ncols=2)
+    ax.figure.legend(loc="outside lower center", ncols=2)

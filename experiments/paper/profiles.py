@@ -79,8 +79,8 @@ def grid(profile: Profile, name: str, lp_limit: float) -> list[dict[str, Any]]:
     blocks = []
     for m in profile.m:
         blocks.append({"m": m, "q": profile.q, "n": m, **shared})
-        if m == profile.table9_m:
-            others = [n for n in profile.table9_n if n != m]
+        others = [n for n in profile.table9_n if n != m]
+        if m == profile.table9_m and others:
             table9 = {"m": m, "q": profile.table9_q, "n": others, **shared, "importance": "decay"}
             blocks.append({**table9, "formulation": "dual"} if name == "lp" else table9)
     if name != "lp":

@@ -11,6 +11,7 @@ import jax
 from .._model.criteria import Linear
 from .._model.problem import Problem
 from .._model.solution import Solution
+from .._solvers.batch import solve_batch
 from .._solvers.options import check_choice, check_options
 from .._solvers.solve import solve
 from .clock import CompileClock
@@ -77,7 +78,7 @@ class Solver:
             if self.timed or (options["method"], options["formulation"]) != ("smoothed", "auto"):
                 yield self._solve([task])
                 continue
-            key = (shape_of(task.problem), *options.values())
+            key: Hashable = (shape_of(task.problem), *options.values())
             waiting.setdefault(key, []).append(task)
             held[key] += size_in_bytes(task.problem)
             if held.total() > _WAITING_BYTES:
@@ -111,8 +112,6 @@ class Solver:
         return [self._result(task, solution, seconds, clock.seconds, 1)]
 
     def _together(self, tasks: list[Task]) -> Results:
-        from .._solvers.batch import solve_batch
-
         size = len(tasks)
         options = dict(tasks[0].point.options)
         del options["formulation"]

@@ -97,7 +97,9 @@ def append(folder: Path, run: Mapping[str, Any], rows: Sequence[Row]) -> None:
     if not path.exists():
         with atomic_text(path) as file:
             file.write(json.dumps({"format_version": FORMAT_VERSION, **run}) + "\n")
-    lines = (json.dumps([row[name] for name in run["columns"]], separators=",:") for row in rows)
+    lines = (
+        json.dumps([row[name] for name in run["columns"]], separators=(",", ":")) for row in rows
+    )
     with path.open("a", encoding="utf-8", newline="") as file:
         file.writelines(line + "\n" for line in lines)
         file.flush()

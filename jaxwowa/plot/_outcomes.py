@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,7 +25,7 @@ def lorenz(
     y: Any,
     p: Any = None,
     *,
-    tail: str = "upper",
+    tail: Literal["upper", "lower"] = "upper",
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:

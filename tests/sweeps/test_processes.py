@@ -80,7 +80,7 @@ def test_a_killed_sweep_resumes_with_no_row_lost_or_doubled(launch, tmp_path):
     kept = []
     for _ in range(2):
         process = launch("long", tmp_path)
-        while len(stored_indices(tmp_path)) < len(kept) + 3:
+        while len(stored_indices(tmp_path)) < min(len(kept) + 3, 149):
             assert process.poll() is None
             time.sleep(0.002)
         process.kill()

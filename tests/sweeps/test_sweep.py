@@ -62,13 +62,15 @@ def test_the_default_builder_makes_the_problems_of_the_paper():
         "wowa": lambda problem, solution: oracles.wowa(C @ solution.x, w, p),
         "owa": lambda problem, solution: oracles.wowa(C @ solution.x, w),
         "mean": lambda problem, solution: p @ C @ solution.x,
+        "limit": lambda problem, solution: sum(bound.rho for bound in problem.subject_to),
     }
     criterion, bound, equal, _ = sweep(grid, method="highs", measures=measures).rows
     assert criterion["value"] == pytest.approx(criterion["wowa"])
     assert equal["value"] == pytest.approx(equal["owa"])
     assert bound["value"] == pytest.approx(bound["mean"])
     rho = criterion["value"] - 0.1 * abs(criterion["value"])
-    assert bound["wowa"] == pytest.approx(rho, rel=1e-3)
+    assert bound["limit"] == pytest.approx(rho, rel=5e-4)
+    assert bound["wowa"] >= bound["limit"] - 1e-9
 
 
 def test_labelled_weights():

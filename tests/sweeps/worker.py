@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import time
 
 import jax
 
@@ -9,6 +10,12 @@ import jaxwowa as jw
 
 MIXED = {"m": 12, "q": 4, "seed": range(6), "method": ["smoothed", "highs"]}
 LONG = {"m": 12, "q": 4, "seed": range(150), "method": "highs"}
+
+
+def wait_to_be_killed(row, done):
+    if row["seed"] == LONG["seed"][-1]:
+        time.sleep(300)
+    return False
 
 
 def main():
@@ -35,7 +42,7 @@ def main():
             initialization_timeout=60,
         )
     grid = MIXED if options.grid == "mixed" else LONG
-    table = jw.sweep(grid, path=options.path, tol=1e-8, progress=False)
+    table = jw.sweep(grid, path=options.path, tol=1e-8, skip=wait_to_be_killed, progress=False)
     print(json.dumps(table.rows))
 
 
