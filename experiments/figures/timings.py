@@ -2,10 +2,13 @@
 
 import json
 from collections import defaultdict
+from itertools import cycle
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 import jaxwowa as jw
 from jaxwowa import plot
@@ -21,6 +24,13 @@ _METHODS = {
     "reduced": ("reduced model (exact)", GREEN, "D", "--"),
     "smoothed": ("smoothed solver", BLUE, "o", "-"),
 }
+
+
+def _legend_below(ax: Axes) -> None:
+    """Keep the legend clear of the data, wherever a new measurement puts them."""
+    figure = cast(Figure, ax.figure)
+    figure.set_figheight(3.1)
+    figure.legend(loc="outside lower center", ncols=2)
 
 
 def heatmap(ax: Axes, folder: Path) -> None:
@@ -62,7 +72,7 @@ def solve_time(ax: Axes, folder: Path) -> None:
         ax.plot([], [], "o", color="0.3", markerfacecolor="white", label="at least (time limit)")
     ax.set(xscale="log", yscale="log", xlabel="Outcomes m", ylabel="Solve time [s]")
     ax.set_title(f"WOWA criterion problem, n = m, q = {q}")
-    ax.figure.legend(loc="outside lower center", ncols=2)
+    _legend_below(ax)
 
 
 def performance_profile(ax: Axes, folder: Path) -> None:
@@ -95,7 +105,7 @@ def performance_profile(ax: Axes, folder: Path) -> None:
         xscale="log", xlim=(1, end), ylim=(0, 1.02), xlabel="Time relative to the fastest method"
     )
     ax.set_ylabel(f"Share solved, of {len(instances):,}")
-    ax.figure.legend(loc="outside lower center", ncols=2)
+    _legend_below(ax)
 
 
 def kernel_throughput(ax: Axes, folder: Path) -> None:
@@ -103,6 +113,8 @@ def kernel_throughput(ax: Axes, folder: Path) -> None:
     rows = json.loads((folder / "benchmark.json").read_text())["rows"]
     rates: dict[str, dict[int, float]] = defaultdict(dict)
     cases = [row for row in rows if row["group"] == "kernels" and row["case"].startswith("wowa")]
+    # One short vector measures the overhead of a call, not throughput.
+    cases = [row for row in cases if row["elements"] > row["m"] or row["m"] > 1000]
     for name, seconds in [("ours", "seconds"), ("peer", "peer_seconds")]:
         for row in cases:
             if row[seconds]:
@@ -110,10 +122,10 @@ def kernel_throughput(ax: Axes, folder: Path) -> None:
                 rates[label][row["m"]] = row["elements"] / row[seconds] / 1e6
     if not rates:
         raise FileNotFoundError(f"{folder / 'benchmark.json'} has no timings of wowa")
-    for (label, rate), colour, marker in zip(rates.items(), COLOURS, "oDs^vPX", strict=False):
+    for (label, rate), colour, marker in zip(rates.items(), cycle(COLOURS), cycle("oDs^vP")):
         m = sorted(rate)
         dashes = "-" if label.startswith("jaxwowa") else "--"
         ax.plot(m, [rate[size] for size in m], dashes, color=colour, marker=marker, label=label)
     ax.set(xscale="log", yscale="log", xlabel="Outcomes in a row, m")
     ax.set_ylabel("Million outcomes per second")
-    ax.figure.legend(loc="outside lower center", ncols=2)
+    _legend_below(ax)
