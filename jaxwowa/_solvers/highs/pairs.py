@@ -8,7 +8,8 @@ from ..._model.arrays import Array
 from ..._model.canonical import Term
 
 _BISECTIONS = 16
-_CROWDED = 0.02  # of the mean distance between outcomes: any further apart are not tied
+_TIE = 3e-6  # how far apart a good start may leave outcomes that are equal at the optimum
+_CROWDED = 0.002  # the most that this may be, as a share of the mean distance between outcomes
 _MOST_TIED = 40_000
 
 
@@ -66,14 +67,14 @@ class Ranking:
         self.omega = term.breakpoints[1][-1] * term.p  # of (7): the subgradient at y
         self.omega[self._order] += self._p * later + np.bincount(self._rank, part, size)
 
-    def near_pairs(self, spare: int, tie: float) -> Pairs:
+    def near_pairs(self, spare: int, doubt: float) -> Pairs:
         """A lower bound on the term that is exact near y.
 
-        Every z_ik keeps its value at y, except where y_i is within ``tie`` of the threshold t_k,
-        and in the ``spare`` next closest pairs.
+        Every z_ik keeps its value at y, except where y_i is tied with the threshold t_k (within
+        ``doubt`` times the usual distance), and in the ``spare`` next closest pairs.
         """
         spread = self._rising[-1] - self._rising[0]
-        tied = self._windows(min(tie, _CROWDED * spread / self._order.size))[1].sum()
+        tied = self._windows(doubt * min(_TIE, _CROWDED * spread / self._order.size))[1].sum()
         budget = spare + min(tied, _MOST_TIED) if spare else 0
         first, widths = self._windows(self._radius(budget))
         # Ties can exceed the budget at any radius: then the narrowest windows get it.

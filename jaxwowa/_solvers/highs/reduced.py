@@ -31,9 +31,8 @@ _EXACT = 1e-9  # sought in the first rounds, whatever the tolerance
 _EXACT_ROUNDS = 3
 _ROUNDS = 60
 _PAIRS_PER_TIE = 4
-_OUTCOMES_PER_PAIR = 20
+_OUTCOMES_PER_PAIR = 50
 _GROWTH = 3
-_TIE = 3e-6  # how far apart the start may leave outcomes that are equal at the optimum
 _HELD = 1e-6
 _FIRST_CUTS, _MOST_CUTS = 25, 200
 _FULL_MODEL_SECONDS = 0.05, 20.0  # what it may be expected to cost in the second round, and ever
@@ -110,7 +109,7 @@ class _Rounds:
 
     def _relax(self, count: int, spare: int, steps: int) -> Attempt | None:
         form, region, tol = self.form, self.form.region, self.engine.options.tol
-        relaxation = Relaxation(form, self.centre, spare, _TIE * _GROWTH**count, self.cuts)
+        relaxation = Relaxation(form, self.centre, spare, _GROWTH ** min(count, 2), self.cuts)
         low = np.where(np.isinf(region.lower), self.centre - self.reach, region.lower)
         high = np.where(np.isinf(region.upper), self.centre + self.reach, region.upper)
         session = Session(self.engine, relaxation.program.with_box(low, high))

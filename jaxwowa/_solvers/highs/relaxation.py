@@ -37,13 +37,13 @@ class Relaxation:
     """
 
     def __init__(
-        self, form: Canonical, centre: Array, spare: int, tie: float, cuts: Sequence[Cut]
+        self, form: Canonical, centre: Array, spare: int, doubt: float, cuts: Sequence[Cut]
     ) -> None:
         self.form, self.cuts = form, list(cuts)
         y = form.C @ centre + form.offset
         ranked = [Ranking(term, term.sign * y) for term in form.terms]
         self._tangents = [ranking.omega for ranking in ranked]
-        pairs = [ranking.near_pairs(spare, tie) for ranking in ranked]
+        pairs = [ranking.near_pairs(spare, doubt) for ranking in ranked]
         excesses = [
             replace(each, fixed=each.fixed - omega)
             for each, omega in zip(pairs, self._tangents, strict=True)
