@@ -10,7 +10,9 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError
 
 SOURCES = Path("jaxwowa/_kernels/cpp")
-FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-ffp-contract=fast", "-pthread"]
+FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-pthread"]
+# The SIMD code is explicit. What the compiler adds (scatters, mostly) only slows it down.
+FLAGS += ["-ffp-contract=fast", "-fno-tree-vectorize"]
 
 
 def xla_headers() -> Path:

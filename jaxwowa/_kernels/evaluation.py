@@ -32,9 +32,7 @@ def _compiled(request: Request, backend: str, y: Array, p: Array, w: Array) -> t
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _evaluate(request: Request, y: Array, p: Array, w: Array) -> tuple[Array, Array]:
-    return native.dispatch(
-        partial(call_through_xla, request), partial(portable.evaluate, request), y, p, w
-    )
+    return native.dispatch(partial(call_through_xla, request), portable.kernel(request), y, p, w)
 
 
 @partial(_evaluate.defjvp, symbolic_zeros=True)
@@ -55,6 +53,7 @@ def _evaluate_jvp(request: Request, primals: Any, tangents: Any) -> Any:
 
     def formulas(moved: dict[int, Array]) -> tuple[Array, Array]:
         y, p, w = (moved.get(i, primal) for i, primal in enumerate(primals))
-        return from_order(request, y, p, w, order)
+        _, result, omega = native.vary_alike(y, *from_order(request, y, p, w, order))
+        return result, omega
 
     return jax.jvp(formulas, ({i: primals[i] for i in moving},), (moving,))

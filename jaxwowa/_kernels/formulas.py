@@ -63,7 +63,7 @@ def from_order(request: Request, y: Array, p: Array, w: Array, order: Array) -> 
 
 def _locate_evenly(rows: Ranked, n: int) -> Located:
     high, low = rows.ends
-    slack = jnp.where(high < high[-1:], high * tolerance(rows.y), 0)
+    slack = jnp.where(high < high[-1:], high * tolerance(rows.y, n), 0)
     if low is None:
         knot = jnp.floor(high + slack)
     else:
@@ -82,7 +82,7 @@ def _omega_of_knots(rows: Ranked, table: Array) -> Array:
     widths = jnp.diff(knots, axis=0)
     slopes = jnp.diff(values, axis=0) / jnp.where(widths == 0, jnp.inf, widths)
     high, low = rows.ends
-    slack = jnp.where(high < high[-1:], high * tolerance(rows.y), 0)
+    slack = jnp.where(high < high[-1:], high * tolerance(rows.y, len(slopes)), 0)
     segment = count_below(knots[1:-1], jnp.minimum(rows.ends.rounded() + slack, 1))
     offset = high - take(knots, segment)
     offset = offset if low is None else offset + low

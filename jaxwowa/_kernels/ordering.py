@@ -2,8 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from . import native
+from .network import map_chunks, order_columns, suits_network
 from .operations import Operation, Request, call_through_xla
 
 
@@ -12,8 +14,25 @@ def order_descending(y: Array) -> Array:
     return native.dispatch(_compiled_order, portable_order, lax.stop_gradient(y))
 
 
+@custom_vmap
 def portable_order(y: Array) -> Array:
+    if not suits_network(y):
+        return sorted_order(y)
+    return lax.platform_dependent(y, cpu=_network_order, default=sorted_order)
+
+
+@portable_order.def_vmap
+def _order_batch(size: int, batched: list[bool], y: Array) -> tuple[Array, bool]:
+    return portable_order(y), batched[0]
+
+
+def sorted_order(y: Array) -> Array:
     return jnp.argsort(-y, axis=-1).astype(jnp.int32)
+
+
+def _network_order(y: Array) -> Array:
+    rows = y.reshape(-1, y.shape[-1])
+    return map_chunks(lambda chunk: order_columns(chunk.T).T, rows).reshape(y.shape)
 
 
 def _compiled_order(y: Array) -> Array:

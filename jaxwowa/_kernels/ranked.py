@@ -54,9 +54,14 @@ def rank(y: Array, p: Array, order: Array, span: float) -> Ranked:
     return Ranked(y, masses * (span / total), Sum(high, low), valid)
 
 
+def fits_one_word(x: Array) -> bool:
+    """Whether plain running sums of ``x`` are accurate enough."""
+    return x.dtype != jnp.float32 or len(x) <= _LONG
+
+
 def running_sum(x: Array) -> Sum:
     """Return the sums of the first 0, 1, ..., len(x) entries."""
-    if x.dtype != jnp.float32 or len(x) <= _LONG:
+    if fits_one_word(x):
         return Sum(cumulative(x), None)
     # Multiples of this unit add up without rounding, and what is left of x is tiny.
     unit = jnp.ldexp(jnp.float32(1), jnp.frexp(lax.stop_gradient(abs(x).sum(0)))[1] - 23)
@@ -70,13 +75,15 @@ def cumulative(x: Array) -> Array:
     return jnp.concatenate([jnp.zeros_like(x[:1]), jnp.cumsum(x, axis=0)])
 
 
-def tolerance(y: Array) -> float:
+def tolerance(y: Array, segments: int = 0) -> float:
     """How close a mass must be to a knot, relatively, to count as on it.
 
-    Rounding would otherwise leak weight across the knot, perhaps onto an infinite outcome.
+    Rounding would otherwise leak weight across the knot, perhaps onto an infinite outcome. In
+    float32 it must also stay a small part of one outcome's mass, and a tiny one of a segment of w*.
     """
-    m = len(y)
-    return min(2.4e-7, 0.1 / m) if y.dtype == jnp.float32 else 2 * math.sqrt(m) * 2.0**-52
+    if y.dtype == jnp.float32:
+        return min(2.4e-7, 0.1 / max(len(y), 300 * segments))
+    return 2 * math.sqrt(len(y)) * 2.0**-52
 
 
 def snap(x: Array, small: Array) -> Array:

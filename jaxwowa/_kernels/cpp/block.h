@@ -1,22 +1,27 @@
 // The formulas, on L ordered rows at once: one in each SIMD lane.
 // Included by evaluate.cc once for each instruction set, after network.h.
 
+// Where the index of a lane's i-th outcome is.
+struct Order {
+  const int32_t* start;
+  int64_t step, lane_step;
+};
+
 // L rows of outcomes in order, with their masses. T is the type of y and of the results.
 template <class T, int L>
 class Block {
   using Doubles = Vector<double, L>;
   using Ints = Vector<int32_t, L>;
-  static constexpr int kStride = L == 1 ? 1 : kKeyLanes;
 
  public:
   explicit Block(const Task& task)
       : task_(task), m_(task.m), n_(task.n), y_(m_ + 1), p_(m_), spare_(spare_size()),
-        owners_(has_levels() ? n_ + 1 : 0) {}
+        owners_(task_.has_levels() ? n_ + 1 : 0) {}
 
   // Evaluates rows[0], ..., rows[L - 1], which are at `places`, against their share of the fan.
-  void run(const T* const* rows, const int32_t* order, const Place* places, const Share& share) {
-    order_ = task_.ascending ? order + (m_ - 1) * kStride : order;
-    step_ = task_.ascending ? -kStride : kStride;
+  void run(const T* const* rows, Order order, const Place* places, const Share& share) {
+    if (task_.ascending) order = {order.start + (m_ - 1) * order.step, -order.step, order.lane_step};
+    order_ = order;
     for (int64_t j = share.first_fan; j < share.last_fan; ++j) {
       const Place offset = task_.fan[j];
       for (int lane = 0; lane < L; ++lane) at_[lane] = places[lane] + offset;
@@ -24,8 +29,11 @@ class Block {
       if (j == share.first_fan || task_.fan.moves_p) load(rows);
       if (j == share.first_fan && has_many_weights() && weigh_many(places, share)) return;
       switch (task_.operation) {
-        case Operation::kWeights: task_.is_owa() ? weigh_ranks() : weigh<true>(); break;
-        case Operation::kQuantifier: weigh<false>(); break;
+        case Operation::kWeights:
+          if (task_.is_owa()) weigh_ranks();
+          else task_.rows.moves_w ? weigh<true, L>() : weigh<true, 1>();
+          break;
+        case Operation::kQuantifier: weigh<false, L>(); break;
         case Operation::kGini: gini(); break;
         default: curve();
       }
@@ -34,38 +42,43 @@ class Block {
   }
 
  private:
-  bool has_levels() const {
-    return task_.operation == Operation::kLorenz || task_.operation == Operation::kQuantile;
-  }
-
   bool has_many_weights() const {
     return task_.operation == Operation::kWeights && task_.fan.count >= 16 && n_ <= 4 * m_ &&
            !task_.fan.moves_p && !task_.rows.moves_w && !task_.omega.length();
   }
 
   int64_t spare_size() const {
-    return has_levels() ? 2 * (m_ + 1) : has_many_weights() ? n_ : task_.omega.length();
+    return task_.has_levels() ? 2 * (m_ + 1) : has_many_weights() ? n_ : task_.omega.length();
+  }
+
+  static int32_t index_of(const Order& order, int64_t i, int lane) {
+    return order.start[i * order.step + lane * (L > 2 ? 1 : order.lane_step)];
   }
 
   void load(const T* const* rows) {
-    if (task_.p.length() == 0) return load<void>(rows);
-    task_.p.item_size == 8 ? load<double>(rows) : load<float>(rows);
+    if (task_.p.length() == 0) return load<void, 1>(rows);
+    if (task_.p.item_size == 4) return load<float, L>(rows);
+    task_.rows.moves_p ? load<double, L>(rows) : load<double, 1>(rows);
   }
 
   // Puts y and p in order. Outcomes without mass become 0, so that even a NaN has no effect.
-  template <class P>
-  void load(const T* const* rows) {
-    const P* masses[L] = {};
+  // The lanes use kRows rows of p: saying when they share one frees many registers.
+  template <class P, int kRows>
+  JAXWOWA_OUTLINE void load(const T* const* rows) {
+    const P* masses[kRows] = {};
     if constexpr (!std::is_void_v<P>) {
-      for (int lane = 0; lane < L; ++lane) masses[lane] = task_.p.row<P>(at_[lane].p);
+      for (int lane = 0; lane < kRows; ++lane) masses[lane] = task_.p.row<P>(at_[lane].p);
     }
     Doubles total{}, flaw{}, *ys = y_.data(), *ps = p_.data();
-    const int32_t* order = order_;
-    for (int64_t i = 0, m = m_, step = step_; i < m; ++i, order += i < m ? step : 0) {
-      Doubles y = gather<double, L>([&](int lane) { return rows[lane][order[lane]]; });
+    const Order order = order_;
+    const uintptr_t next_rows = reinterpret_cast<uintptr_t>(rows[0]) + kKeyLanes * m_ * sizeof(T);
+    for (int64_t i = 0, m = m_; i < m; ++i) {
+      if (L > 2) __builtin_prefetch(reinterpret_cast<void*>(next_rows + i * L * sizeof(T)));
+      const auto index = [&](int lane) { return index_of(order, i, lane); };
+      Doubles y = gather<double, L>([&](int lane) { return rows[lane][index(lane)]; });
       Doubles p = Doubles{} + 1;
       if constexpr (!std::is_void_v<P>) {
-        p = gather<double, L>([&](int lane) { return masses[lane][order[lane]]; });
+        p = gather<double, L>([&](int lane) { return masses[lane % kRows][index(lane)]; });
         flaw = p >= 0 ? flaw : kNan;
         y = p > 0 ? y : 0;
         p = p > 0 ? p : 0;
@@ -94,11 +107,11 @@ class Block {
   }
 
   // (6) and (7). Inside one segment of w*, omega is slope times mass, which keeps tiny masses exact.
-  template <bool kEvenKnots>
-  void weigh() {
-    const double *knots[L], *values[L], *slopes[L];
-    Locator locate[L];
-    for (int lane = 0; lane < L; ++lane) {
+  template <bool kEvenKnots, int kRows>
+  JAXWOWA_OUTLINE void weigh() {
+    const double *knots[kRows], *values[kRows], *slopes[kRows];
+    Locator locate[kRows];
+    for (int lane = 0; lane < kRows; ++lane) {
       values[lane] = task_.values(at_[lane].w);
       slopes[lane] = task_.slopes(at_[lane].w);
       if constexpr (!kEvenKnots) {
@@ -109,30 +122,41 @@ class Block {
     const double end = kEvenKnots ? n_ : 1, top = kEvenKnots ? n_ - 0.5 : 1;
     const double tolerance = task_.tolerance;
     const Doubles total = total_, scale = end / total, *ys = y_.data(), *ps = p_.data();
-    Doubles mass{}, sum{}, last_knot{}, last_height{};
+    Doubles mass{}, sum{}, last_start{}, last_height{};
     Doubles* omegas = task_.omega.length() ? spare_.data() : nullptr;
-    for (int64_t i = 0, m = m_; i < m; ++i) {
-      mass += ps[i];
-      const Doubles position = mass < total ? mass * scale : end;
-      const Doubles slack = mass < total ? position * tolerance : 0;
-      const Doubles reach = position + slack < top ? position + slack : top;
-      Ints k;
-      Doubles knot;
-      if constexpr (kEvenKnots) {
-        k = __builtin_convertvector(reach, Ints);
-        knot = __builtin_convertvector(k, Doubles);
-      } else {
-        k = gather<int32_t, L>([&](int lane) { return locate[lane](reach[lane]); });
-        knot = gather<double, L>([&](int lane) { return knots[lane][k[lane]]; });
+    // Finding a batch of segments before looking any up keeps the chains of dependence short.
+    constexpr int kBatch = 16;
+    Ints segments[kBatch];
+    Doubles starts[kBatch], offsets[kBatch];
+    for (int64_t first = 0; first < m_; first += kBatch) {
+      const int count = std::min<int64_t>(kBatch, m_ - first);
+      for (int j = 0; j < count; ++j) {
+        mass += ps[first + j];
+        const Doubles position = mass < total ? mass * scale : end;
+        const Doubles slack = mass < total ? position * tolerance : 0;
+        const Doubles reach = position + slack < top ? position + slack : top;
+        Doubles& knot = starts[j];
+        if constexpr (kEvenKnots) {
+          segments[j] = __builtin_convertvector(reach, Ints);
+          knot = __builtin_convertvector(segments[j], Doubles);
+        } else {
+          segments[j] = gather<int32_t, L>([&](int l) { return locate[l](reach[l]); });
+          knot = gather<double, L>([&](int l) { return knots[l][segments[j][l]]; });
+        }
+        offsets[j] = position - knot > slack ? position - knot : 0;
       }
-      const Doubles value = gather<double, L>([&](int lane) { return values[lane][k[lane]]; });
-      const Doubles slope = gather<double, L>([&](int lane) { return slopes[lane][k[lane]]; });
-      const Doubles height = value + slope * (position - knot > slack ? position - knot : 0);
-      const Doubles omega = knot == last_knot ? slope * (ps[i] * scale) : height - last_height;
-      sum += omega * (omega != 0 ? ys[i] : 0);
-      if (omegas) omegas[i] = omega;
-      last_knot = knot;
-      last_height = height;
+      for (int j = 0; j < count; ++j) {
+        const int64_t i = first + j;
+        const int32_t* k = reinterpret_cast<const int32_t*>(segments + j);
+        const auto value = gather<double, L>([&](int l) { return values[l % kRows][k[l]]; });
+        const auto slope = gather<double, L>([&](int l) { return slopes[l % kRows][k[l]]; });
+        const Doubles height = value + slope * offsets[j];
+        const Doubles omega = starts[j] == last_start ? slope * (ps[i] * scale) : height - last_height;
+        sum += omega * (omega != 0 ? ys[i] : 0);
+        if (omegas) omegas[i] = omega;
+        last_start = starts[j];
+        last_height = height;
+      }
     }
     write_value(sum);
   }
@@ -203,7 +227,7 @@ class Block {
 
   // (13), or the quantile function. Merging masses with levels would mispredict at every step, so
   // each outcome marks the first level that covers it, and a running maximum fills the gaps.
-  void curve() {
+  JAXWOWA_OUTLINE void curve() {
     const int64_t m = m_, n = n_;
     const Doubles total = total_, scale = 1 / total, *ys = y_.data(), *ps = p_.data();
     Doubles *starts = spare_.data(), *areas = starts + m + 1, mass{}, area{};
@@ -254,20 +278,19 @@ class Block {
     const Doubles* omegas = spare_.data();
     for (int lane = 0; lane < L; ++lane) {
       T* out = task_.omega.row<T>(at_[lane].out);
-      const int32_t* order = order_ + lane;
       if (flaw_[lane] != 0) {
         std::fill_n(out, m_, kNan);
         continue;
       }
 #pragma GCC unroll 4
-      for (int64_t i = 0, m = m_, step = step_; i < m; ++i) out[order[i * step]] = omegas[i][lane];
+      for (int64_t i = 0; i < m_; ++i) out[index_of(order_, i, lane)] = omegas[i][lane];
     }
   }
 
   void write_order() const {
     for (int lane = 0; lane < L; ++lane) {
       int32_t* out = task_.result.row<int32_t>(at_[lane].out);
-      for (int64_t i = 0; i < m_; ++i) out[i] = order_[i * step_ + lane];
+      for (int64_t i = 0; i < m_; ++i) out[i] = index_of(order_, i, lane);
     }
   }
 
@@ -275,44 +298,8 @@ class Block {
   const int64_t m_, n_;
   const Buffer<Doubles> y_, p_, spare_;
   const Buffer<int32_t> owners_;
-  const int32_t* order_ = nullptr;
-  int64_t step_ = 0;
+  Order order_{};
   Place at_[L];
   Doubles total_{};
   Doubles flaw_{};  // 0, or NaN for a row with a NaN outcome or invalid masses
 };
-
-template <class T>
-void run_share(const Task& task, const Share& share) {
-  const int64_t m = task.m;
-  if (m > kLongestNetwork || 4 * (share.last_row - share.first_row) <= kKeyLanes) {
-    Block<T, 1> block(task);
-    const Buffer<int32_t> order(m);
-    for (int64_t i = share.first_row; i < share.last_row; ++i) {
-      const T* row = task.y.row<T>(i);
-      const Place place = task.rows[i];
-      order_descending(row, m, order.data());
-      block.run(&row, order.data(), &place, share);
-    }
-    return;
-  }
-  Block<T, kLanes> block(task);
-  const Buffer<int32_t> order((m + 1) * kKeyLanes);
-  for (int64_t first = share.first_row; first < share.last_row; first += kKeyLanes) {
-    const T* rows[kKeyLanes];
-    Place places[kKeyLanes];
-    for (int lane = 0; lane < kKeyLanes; ++lane) {  // Spare lanes repeat the last row.
-      const int64_t i = std::min(first + lane, share.last_row - 1);
-      rows[lane] = task.y.row<T>(i);
-      places[lane] = task.rows[i];
-    }
-    order_lanes(rows, m, order.data());
-    for (int half = 0; half < kKeyLanes && first + half < share.last_row; half += kLanes) {
-      block.run(rows + half, order.data() + half, places + half, share);
-    }
-  }
-}
-
-inline void run(const Task& task, const Share& share) {
-  task.y.item_size == 8 ? run_share<double>(task, share) : run_share<float>(task, share);
-}

@@ -12,6 +12,7 @@
 #include "threads.h"
 
 #define JAXWOWA_INLINE inline __attribute__((always_inline))
+#define JAXWOWA_OUTLINE __attribute__((noinline))  // so that a hot loop has all the registers
 #define JAXWOWA_PRAGMA(text) _Pragma(#text)
 #ifdef __clang__
 #define JAXWOWA_BEGIN_TARGET(features) \
@@ -33,6 +34,7 @@ namespace baseline {
 constexpr int kLanes = 2;
 #include "network.h"
 #include "block.h"
+#include "share.h"
 }  // namespace baseline
 
 #ifdef __x86_64__
@@ -41,6 +43,7 @@ namespace avx2 {
 constexpr int kLanes = 4;
 #include "network.h"
 #include "block.h"
+#include "share.h"
 }  // namespace avx2
 JAXWOWA_END_TARGET
 
@@ -49,6 +52,7 @@ namespace avx512 {
 constexpr int kLanes = 8;
 #include "network.h"
 #include "block.h"
+#include "share.h"
 }  // namespace avx512
 JAXWOWA_END_TARGET
 #endif
@@ -84,7 +88,7 @@ void evaluate(const Task& task) {
   // A share is worth waking a thread for, and fills the widest lanes.
   constexpr int64_t kShareWork = 1 << 15;
   const int64_t row_work = (task.m + task.result.length()) * fan;
-  const int64_t lanes = task.m > kLongestNetwork ? 1 : 16;
+  const int64_t lanes = task.m <= kLongestNetwork ? 16 : rows >= 16 ? 2 : 1;
   const int64_t row_step = lanes * divide_up(kShareWork, lanes * row_work);
   const int64_t row_shares = divide_up(rows, row_step);
   // With too few rows to go round, threads split the fan, and each orders the rows for itself.

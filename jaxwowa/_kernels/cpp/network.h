@@ -109,7 +109,7 @@ void repair(const T* y, int m, int first, int last, int32_t* order) {
 // Sets order[i * kKeyLanes + lane] to the index of the i-th largest outcome of rows[lane].
 // `order` has room for m + 1 vectors.
 template <class T>
-void order_lanes(const T* const* rows, int m, int32_t* order) {
+JAXWOWA_OUTLINE void order_lanes(const T* const* rows, int m, int32_t* order) {
   Keys* keys = reinterpret_cast<Keys*>(order);
   int32_t index_mask = 1;
   while (index_mask < m - 1) index_mask = 2 * index_mask + 1;

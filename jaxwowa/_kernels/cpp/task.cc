@@ -33,11 +33,11 @@ Task::Task(Operation operation, bool ascending, Array y, Array p, Array w, Array
   // The same rule as `tolerance` in ranked.py, but the sums here are always in float64.
   const bool narrow = (p.length() && p.item_size == 4) || (w.length() && w.item_size == 4);
   tolerance = std::max(2 * std::sqrt(double(m)) * std::numeric_limits<double>::epsilon(),
-                       narrow ? std::min(2.4e-7, 0.1 / m) : 0.0);
+                       narrow ? std::min(2.4e-7, 0.1 / std::max(m, has_levels() ? 0 : 300 * n)) : 0.0);
   broadcast();
   if (operation == Operation::kWeights) tabulate_weights();
   if (operation == Operation::kQuantifier) tabulate_quantifiers();
-  if (operation == Operation::kLorenz || operation == Operation::kQuantile) tabulate_levels();
+  if (has_levels()) tabulate_levels();
 }
 
 void Task::broadcast() {

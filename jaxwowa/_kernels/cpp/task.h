@@ -106,6 +106,9 @@ class Task {
     return {knots(row) + 1, &cells_[row * (cell_count_ + 1)], count, double(cell_count_)};
   }
 
+  bool has_levels() const {
+    return operation == Operation::kLorenz || operation == Operation::kQuantile;
+  }
   bool is_owa() const { return operation == Operation::kWeights && p.length() == 0 && n == m; }
 
  private:

@@ -1,0 +1,98 @@
+"""Drive every path of the compiled kernel against the oracles, and print its instruction set.
+
+It is a program, because the instruction set and the sanitizers are fixed when a process starts.
+"""
+
+import ctypes
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxwowa as jw
+from jaxwowa._kernels import native
+from jaxwowa._kernels.operations import Operation, Request, call_directly
+from tests import oracles
+from tests.kernels.cases import assert_descending, awkward_rows, check_against_oracles, spoil
+
+RNG = np.random.default_rng(0)
+
+
+def check_ordering():
+    lengths = [*range(1, 36), 63, 64, 65, 100, 255, 257, 512, 700, 1024, 1025, 5000]
+    for rows, m in [*((37, m) for m in lengths), (3, 140_000)]:
+        y = awkward_rows(RNG, rows, m) if rows > 3 else RNG.lognormal(0, 9, (rows, m))
+        with np.errstate(over="ignore"):
+            batches = [y, y.astype(np.float32), spoil(RNG, y), y[5:7], spoil(RNG, y[:2])]
+        for batch in batches:
+            order, _ = call_directly(Request(Operation.ORDER), batch, np.empty(0), np.empty(0))
+            assert_descending(batch, order)
+
+
+def check_broadcasting():
+    oracle = np.vectorize(oracles.wowa, signature="(m),(n),(m)->()")
+    for shapes in [
+        ((19,), (17, 1), ()),
+        ((19,), (19,), (19,)),
+        ((), (), (3,)),
+        ((2, 1), (20,), ()),
+    ]:
+        for m, n in [(9, 9), (30, 4), (3, 11)]:
+            y, p = RNG.normal(size=(*shapes[0], m)), RNG.random((*shapes[2], m))
+            w = RNG.dirichlet(np.ones(n), shapes[1])
+            assert_allclose(jw.wowa(y, w, p), oracle(y, w, p), atol=1e-13)
+            assert_allclose(jw.wowa(np.float32(y), w, p), oracle(y, w, p), atol=1e-6)
+            assert_allclose(jw.owa(y, w), oracle(y, w, np.ones(m)), atol=1e-13)
+
+
+def check_unchecked_input():
+    """Traced arguments reach the kernel as they are, and must spoil their own rows alone."""
+    y, w = np.float32(RNG.normal(size=(40, 6))), RNG.dirichlet(np.ones(5), (16, 1))
+    good = np.float32(RNG.random((40, 6)))
+    bad = np.where(np.arange(40)[:, None] < 20, good, spoil(RNG, good - 0.2))
+
+    @jax.jit
+    @jax.vmap
+    def at_knots(y, p, knots):
+        curves = jw.lorenz(y, knots, p), jw.quantile(y, knots, p, tail="lower")
+        return *curves, jw.subgradient(y, jw.Quantifier(knots, knots), p), jw.gini(y, p)
+
+    weigh = jax.jit(lambda p: (jw.wowa(y, w, p).T, jw.subgradient(y, w[0], p)))
+    results = [(*at_knots(y, p, np.sort(p)), *weigh(p)) for p in (good, bad)]
+    for clean, spoilt in zip(*results, strict=True):
+        assert np.isfinite(clean).all()
+        assert_array_equal(clean[:20], spoilt[:20])
+
+
+def check_smoothing():
+    """The smoothed value lies below WOWA, by at most mu / 2 (n sum w^2 - 1)."""
+    y, p, w = RNG.normal(size=(5, 300)), RNG.random((5, 300)).round(1), np.arange(7, 0, -1) / 28
+    shortfall = jw.wowa(y, w, p) - jw.smoothed_wowa(y, w, p, mu=0.1)
+    assert ((shortfall > 0) & (shortfall <= 0.05 * (7 * w @ w - 1) + 1e-12)).all()
+
+
+def check_threads():
+    """Large calls from several threads give what small single-threaded calls do."""
+    y, p, w = RNG.normal(size=(4000, 50)), RNG.random(50), RNG.dirichlet(np.ones(50), (40, 1))
+    expected = np.hstack([jw.wowa(part, w, p) for part in np.split(y, 250)])
+    with ThreadPoolExecutor(4) as pool:
+        for k, values in enumerate(pool.map(lambda row: jw.wowa(y, row, p), w)):
+            assert_allclose(values, expected[k], atol=1e-13)
+    assert_allclose(jw.wowa(y, w, p), expected, atol=1e-13)
+    long = y.ravel()[:3000]  # One row, so threads split the weights.
+    assert_allclose(jw.owa(long, w[:, 0]), [oracles.wowa(long, row) for row in w[:, 0]], atol=1e-13)
+
+
+if __name__ == "__main__":
+    assert jw.backend() == "native"
+    check_ordering()
+    for sizes in [(21, 1, 3), (21, 10, 10), (2, 40, 7), (19, 70, 200), (9, 1100, 30)]:
+        check_against_oracles(*sizes)
+    check_broadcasting()
+    check_unchecked_input()
+    check_smoothing()
+    check_threads()
+    simd = native.library().jaxwowa_simd
+    simd.restype = ctypes.c_char_p
+    print(simd().decode())
