@@ -42,7 +42,73 @@ _EXPORTS = {
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
-if not TYPE_CHECKING:
+__all__ = [
+    "Linear",
+    "Polyhedron",
+    "Problem",
+    "Quantifier",
+    "Simplex",
+    "Solution",
+    "Status",
+    "Wowa",
+    "andness",
+    "backend",
+    "cvar",
+    "frontier",
+    "gini",
+    "load_sweep",
+    "lorenz",
+    "normalize",
+    "orness",
+    "owa",
+    "paper_instance",
+    "quantile",
+    "smoothed_wowa",
+    "solve",
+    "solve_batch",
+    "solve_nonlinear",
+    "stream",
+    "subgradient",
+    "sweep",
+    "value_and_subgradient",
+    "verify",
+    "weights",
+    "wowa",
+    "write_mps",
+]
+
+if TYPE_CHECKING:
+    from . import plot as plot
+    from . import weights
+    from ._evaluate import (
+        cvar,
+        gini,
+        lorenz,
+        owa,
+        quantile,
+        subgradient,
+        value_and_subgradient,
+        wowa,
+    )
+    from ._evaluate.smoothed import smoothed_wowa
+    from ._evaluate.stream import stream
+    from ._kernels.native import backend
+    from ._model.criteria import Linear, Wowa
+    from ._model.instances import paper_instance
+    from ._model.problem import Problem
+    from ._model.regions import Polyhedron, Simplex
+    from ._model.solution import Solution, Status
+    from ._model.verify import verify
+    from ._solvers.batch import solve_batch
+    from ._solvers.frontier import frontier
+    from ._solvers.highs.mps import write_mps
+    from ._solvers.nonlinear import solve_nonlinear
+    from ._solvers.solve import solve
+    from ._sweeps import load_sweep, sweep
+    from .weights._orness import andness, orness
+    from .weights._quantifier import Quantifier
+    from .weights._vectors import normalize
+else:
 
     def __getattr__(name: str) -> Any:
         if name in _SUBMODULES:

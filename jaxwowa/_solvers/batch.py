@@ -19,9 +19,7 @@ from .conclude import conclude
 from .options import check_choice, check_options, check_start
 from .progress import progress_bar
 from .smoothed import Run, solve_smoothed_batch
-from .strategy import attempt, rescue
-
-_PATIENCE = 20_000  # iterations before method="auto" hands a member to HiGHS
+from .strategy import attempt, impatient, rescue
 
 
 def solve_batch(
@@ -88,9 +86,7 @@ def _attempts(
         else:
             groups.setdefault(_layout(problem), []).append(i)
 
-    limits = options
-    if method == "auto":
-        limits = replace(options, max_iterations=options.max_iterations or _PATIENCE)
+    limits = impatient(options) if method == "auto" else options
     stalled = []
     for group in groups.values():
         members = [problems[i] for i in group]

@@ -12,8 +12,7 @@ from .attempt import Attempt, Options, Start
 from .smoothed import solve_smoothed
 
 _NOT_WORTH_COMPILING = 0.05  # seconds of HiGHS
-_LEAST_PATIENCE = 5_000  # iterations before auto may give the smoothed solver up
-_MOST_PATIENCE = 50_000
+_PATIENCE = 5_000  # iterations after which HiGHS finishes sooner, from the point reached
 
 
 def attempt(
@@ -31,10 +30,7 @@ def attempt(
         return _reduced(form, options, start)
 
     model, model_seconds = highs.estimate_seconds(form)
-    iteration_seconds = _iteration_seconds(form)
-    smoothed_seconds = _expected_iterations(form) * iteration_seconds
-    patience = min(max(model_seconds / iteration_seconds, _LEAST_PATIENCE), _MOST_PATIENCE)
-    impatient = replace(options, max_iterations=options.max_iterations or int(patience))
+    smoothed_seconds = _expected_iterations(form) * _iteration_seconds(form)
     if method == "highs":
         smoothed_seconds *= 3  # the reduced model wants a finer point, and then has an LP to solve
     if model_seconds <= max(smoothed_seconds, _NOT_WORTH_COMPILING):
@@ -44,7 +40,12 @@ def attempt(
         return _better(form, options, first, solve_smoothed(form, options, *start))
     if method == "highs":
         return _reduced(form, options, start)
-    return rescue(form, options, solve_smoothed(form, impatient, *start))
+    return rescue(form, options, solve_smoothed(form, impatient(options), *start))
+
+
+def impatient(options: Options) -> Options:
+    """For a smoothed solve that HiGHS will follow if need be."""
+    return replace(options, max_iterations=options.max_iterations or _PATIENCE)
 
 
 def rescue(form: Canonical, options: Options, first: Attempt) -> Attempt:
@@ -65,11 +66,8 @@ def _may_fall_back(first: Attempt, options: Options) -> bool:
 def _reduced(form: Canonical, options: Options, start: Start) -> Attempt:
     from . import highs
 
-    rough = replace(
-        options,
-        tol=max(highs.REDUCED_START_TOL, 1e-4 * (options.dtype == "float32")),
-        max_iterations=options.max_iterations or _LEAST_PATIENCE,
-    )
+    tol = max(highs.REDUCED_START_TOL, 1e-4 * (options.dtype == "float32"))
+    rough = replace(impatient(options), tol=tol)
     first = replace(solve_smoothed(form, rough, *start), audit=None)
     if first.status in (Status.INFEASIBLE, Status.UNBOUNDED, Status.TIME_LIMIT):
         return first
@@ -104,4 +102,4 @@ def _iteration_seconds(form: Canonical) -> float:
 def _expected_iterations(form: Canonical) -> float:
     """Many breakpoints make a WOWA nearly smooth; few, or many rows, make the problem an LP."""
     fewest = min((term.breakpoints[0].size for term in form.terms), default=1)
-    return (400 + 4000 / fewest) * (1 if form.region.b.size <= 1 else 4)
+    return (200 + 1000 / fewest) * (1 if form.region.b.size <= 1 else 4)

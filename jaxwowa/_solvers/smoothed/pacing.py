@@ -3,8 +3,8 @@
 import jax
 
 from ..._kernels.native import backend
-from .pdhg import CHECK_EVERY
 from .saddle import Saddle
+from .state import CHECK_EVERY
 
 _SECONDS_PER_CALL = 0.25
 

@@ -12,10 +12,11 @@ from ..._model.canonical import Canonical
 from ..._model.regions import Entries
 from ..._model.solution import Duals
 from .measure import Dual, Primal
-from .pdhg import Hints, State
 from .saddle import Block, Budget, Point, Rows, Saddle, Triplets, Variables
+from .state import Hints, State
 from .steps import choose_steps
 
+_FEASIBLE = 1e-13  # a start with a smaller violation counts as the best point so far
 _SMALL = 4096  # a sparse matrix with no more cells than this is faster dense
 
 
@@ -113,7 +114,11 @@ def initial_state(form: Canonical, saddle: Saddle, x: Array | None, duals: Duals
     if saddle.budget is not None and (a := saddle.budget.a).any():
         direction = variables.step * a
         centre = centre + direction * (saddle.budget.b - a @ centre) / (a @ direction)
-    x = np.clip(centre if x is None else x, variables.lower, variables.upper)
+    given, x = x is not None, np.clip(centre if x is None else x, variables.lower, variables.upper)
+    best = Primal(x, np.inf, np.inf, 0.0, 1.0)
+    if given and (found := form.audit(x, form.no_duals(), 0.0)).violation < _FEASIBLE:
+        value = (form.problem._sign * found.value - form.problem._constant) / form.scales.objective
+        best = Primal(x, value, found.violation, 0.0, found.scale / form.scales.objective)
 
     multipliers = [1.0] * (form.objective is not None) + [0.0] * len(form.bounds)
     densities = [np.zeros(m) for _ in saddle.blocks]
@@ -144,7 +149,7 @@ def initial_state(form: Canonical, saddle: Saddle, x: Array | None, duals: Duals
         epoch=np.int32(0),
         first_error=np.inf,
         last_error=np.inf,
-        primal=Primal(x, np.inf, np.inf, 0.0, 1.0),
+        primal=best,
         dual=dual,
         latest=dual,
         error=np.inf,

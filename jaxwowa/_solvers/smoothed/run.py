@@ -6,10 +6,10 @@ from ..._model.arrays import Array
 from ..._model.canonical import Canonical
 from ..._model.solution import Duals, Status
 from ..attempt import Attempt, Options
-from .pdhg import CHECK_EVERY, State
 from .prepare import as_duals, build_saddle, cast, initial_state, without_objective
 from .rays import dual_ray, obvious_dual_ray, primal_ray
 from .saddle import Saddle
+from .state import CHECK_EVERY, State
 
 DEFAULT_ITERATIONS = 200_000
 _FIRST_LOOK = 64 * CHECK_EVERY  # most problems are solved before anyone looks for a ray

@@ -1,0 +1,149 @@
+"""solve_batch and frontier, against one exact solve at a time."""
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh
+from scipy import sparse
+
+import jaxwowa as jw
+from jaxwowa._solvers import strategy
+from jaxwowa._solvers.smoothed import batch
+from tests import oracles
+from tests.solvers.cases import (
+    T_RISK,
+    T,
+    binding_rho,
+    bound_problem,
+    compilations,
+    criterion_problem,
+    exact,
+)
+
+
+def assert_all_exact(problems, solutions):
+    assert len(solutions) == len(problems)
+    for problem, solution in zip(problems, solutions, strict=True):
+        reference = jw.solve(problem, "highs", formulation="primal")
+        assert solution.status == reference.status
+        assert jw.verify(problem, solution).ok
+        if solution.status == "optimal":
+            assert solution.value == pytest.approx(reference.value, rel=1e-6, abs=0)
+
+
+def test_one_compilation_serves_any_number_of_members():
+    problems = [criterion_problem(seed, 10.0 ** (seed % 5)) for seed in range(45)]
+    jax.clear_caches()
+    with compilations() as events:
+        solutions = jw.solve_batch(problems, "smoothed")
+        jw.solve_batch(problems[:3], "smoothed")
+    assert len(events) == 1
+    assert (solutions.x.shape, solutions.duals.objective.shape) == ((45, 8), (45, 30))
+    assert_all_exact(problems, solutions)
+
+
+def mixed_bounds():
+    return [bound_problem(rho) for rho in (binding_rho(), 1.0, -1.0, binding_rho() - 1e-4)]
+
+
+def test_an_infeasible_member_spoils_nothing_and_C_is_stored_once():
+    problems = mixed_bounds()
+    assert all(problem.C is problems[0].C for problem in problems)
+    solutions = jw.solve_batch(problems, "smoothed")
+    assert list(solutions.status) == ["optimal", "infeasible", "optimal", "optimal"]
+    assert solutions.iterations[2] < solutions.iterations[1]
+    assert_all_exact(problems, solutions)
+    again = jw.solve_batch(problems, "smoothed", start=solutions)
+    assert again.iterations[0] < solutions.iterations[0]
+
+
+def test_the_accelerator_schedule_gives_the_same_answers_and_lowers_for_cuda(monkeypatch):
+    compiled, calls = batch.compiled_batch, []
+
+    def together(mesh, _):
+        return lambda *arguments: calls.append(arguments) or compiled(mesh, True)(*arguments)
+
+    monkeypatch.setattr(batch, "compiled_batch", together)
+    problems = mixed_bounds()
+    assert_all_exact(problems, jw.solve_batch(problems, "smoothed"))
+    function = compiled(Mesh(np.array(jax.local_devices()), ("members",)), True)
+    with jax.enable_x64():
+        text = jax.export.export(function, platforms=["cuda"])(*calls[0]).mlir_module()
+    assert "stablehlo.while" in text
+    assert "custom_call @jaxwowa" not in text
+
+
+def test_sparse_members_may_differ_in_their_patterns_and_one_may_be_unbounded():
+    rng, problems = np.random.default_rng(0), []
+    for density, side in ((0.1, 1), (0.3, 1), (0.2, -1)):
+        C = sparse.random_array((70, 70), density=density, rng=rng)
+        A = side * (sparse.random_array((70, 70), density=density, rng=rng) + sparse.eye_array(70))
+        over = jw.Polyhedron(A_ub=A, b_ub=1.0)
+        problems.append(jw.Problem(C, maximize=jw.Wowa([0.2, 0.3, 0.5]), over=over))
+    with compilations() as events:
+        solutions = jw.solve_batch(problems, "smoothed")
+    assert len(events) == 1
+    assert solutions.status[2] == "unbounded"
+    assert_all_exact(problems, solutions)
+
+
+def test_auto_hands_stalled_members_to_highs(monkeypatch):
+    monkeypatch.setattr(strategy, "_PATIENCE", 10)
+    problems = [criterion_problem(seed) for seed in range(3)]
+    solutions = jw.solve_batch(problems)
+    assert set(solutions.method) == {"highs"}
+    assert_all_exact(problems, solutions)
+
+
+def test_highs_takes_a_batch_too():
+    problems = mixed_bounds()
+    assert_all_exact(problems, jw.solve_batch(problems, "highs", formulation="dual"))
+
+
+def test_every_member_comes_back_at_the_time_limit():
+    solutions = jw.solve_batch([criterion_problem(seed) for seed in range(40)], time_limit=0)
+    assert list(solutions.status) == ["time_limit"] * 40
+    np.testing.assert_allclose(solutions.x.sum(axis=1), 1)
+
+
+def test_a_bad_batch_names_the_member():
+    with pytest.raises(ValueError, match=r"problems\[1\] has C of shape \(2, 2\)"):
+        jw.solve_batch([criterion_problem(), jw.Problem(T, maximize=T_RISK)])
+    with pytest.raises(TypeError, match=r"problems\[1\]"):
+        jw.solve_batch([criterion_problem(), T])
+    with pytest.raises(ValueError, match="empty"):
+        jw.solve_batch([])
+    with pytest.raises(ValueError, match="start has 2 members but needs 1"):
+        jw.solve_batch([criterion_problem()], start=np.ones((2, 8)))
+
+
+@pytest.mark.parametrize("method", ["smoothed", "highs"])
+def test_the_frontier_runs_from_the_best_risk_to_the_best_mean(method):
+    C, w, p = jw.paper_instance(30, 8)
+    curve = jw.frontier(C, jw.Wowa(w, p), points=6, method=method)
+    assert curve.rho[0, 0] == pytest.approx(exact(criterion_problem()).value, rel=3e-6)
+    assert curve.value[-1] == pytest.approx((p @ C).max(), rel=1e-6)
+    assert (np.diff(curve.value) > 0).all()
+    np.testing.assert_allclose(curve.levels[:, 0], [oracles.wowa(y, w, p) for y in curve.y])
+    assert_all_exact([bound_problem(rho) for rho in curve.rho[:, 0]], curve)
+
+
+def test_the_frontier_of_losses_mirrors_that_of_gains():
+    C, w, p = jw.paper_instance(30, 8)
+    gains, losses = jw.frontier(C, jw.Wowa(w, p), 4), jw.frontier(-C, jw.Wowa(w[::-1], p), 4)
+    np.testing.assert_allclose([losses.value, losses.rho[:, 0]], [-gains.value, -gains.rho[:, 0]])
+
+
+def test_the_mean_is_maximised_under_a_bound_on_dispersion():
+    curve = jw.frontier(T, jw.Wowa([1, -1], signed=True), 3)
+    np.testing.assert_allclose(curve.value, [2 / 3, 5 / 6, 1], rtol=1e-5)
+
+
+def test_a_frontier_without_an_end_asks_for_rho():
+    spread = jw.Wowa([1, -1], signed=True)
+    line = jw.Polyhedron(A_eq=[[1, 1]], b_eq=[1], lower=-np.inf)
+    with pytest.raises(ValueError, match=r"unbounded.*rho="):
+        jw.frontier(T, spread, over=line)
+    curve = jw.frontier(T, spread, over=line, rho=[5, -1, 2])
+    assert list(curve.status) == ["optimal", "infeasible", "optimal"]
+    np.testing.assert_allclose(curve.value, [1.5, np.nan, 1])
