@@ -84,7 +84,11 @@ class _Rack:
                     stacked[slot] = leaf
                 until[slot] = min(run.next_look, int(run.state.iterations) + allowance)
                 target[slot] = run.target
-        return (*self._tree.unflatten(self._leaves), until, target) if any(self.runs) else None
+        return (
+            (*jax.tree.unflatten(self._tree, self._leaves), until, target)
+            if any(self.runs)
+            else None
+        )
 
     def unload(self) -> Iterator[tuple[int, Canonical, Attempt]]:
         leaves, tree = jax.tree.flatten(self.result)
@@ -93,7 +97,9 @@ class _Rack:
         for slot, held in enumerate(self.runs):
             if held is not None:
                 index, run = held
-                if attempt := run.review(*tree.unflatten([leaf[slot] for leaf in leaves])):
+                if attempt := run.review(
+                    *jax.tree.unflatten(tree, [leaf[slot] for leaf in leaves])
+                ):
                     self.runs[slot] = None
                     yield index, run.form, attempt
 

@@ -7,6 +7,7 @@ from jax import lax
 from .saddle import Budget, Variables
 
 _MOST_STEPS = 100
+_Search = tuple[jax.Array, jax.Array, jax.Array, jax.Array]  # theta, its bracket, steps left
 
 
 def project_on_budget(
@@ -21,14 +22,16 @@ def project_on_budget(
     a, b = budget
     direction = variables.step * a
     eps = jnp.finfo(z.dtype).eps
-    ends = [(z - side) / jnp.where(a == 0, 1, direction) for side in variables[1:3]]
+    ends = [
+        (z - side) / jnp.where(a == 0, 1, direction) for side in (variables.lower, variables.upper)
+    ]
     enters = jnp.where(a == 0, jnp.inf, jnp.minimum(*ends))  # x_j moves between these thetas
     leaves = jnp.where(a == 0, -jnp.inf, jnp.maximum(*ends))
 
     def point(theta: jax.Array) -> jax.Array:
         return jnp.clip(z - theta * direction, variables.lower, variables.upper)
 
-    def improve(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def improve(carry: _Search) -> _Search:
         theta, low, high, steps = carry
         excess = jnp.sum(a * point(theta)) - b
         rising = excess > 0

@@ -69,7 +69,7 @@ def build_saddle(form: Canonical, room: tuple[int, int]) -> Saddle:
             units.offsets[k] if term is form.objective else max(units.offsets[k], units.rows[r + k])
         )
         sizes = units.columns[k] * scales.x / worth, offset / worth
-        curve = Curve(term.knots, term.slopes)
+        curve = Curve._make((term.knots, term.slopes))
         blocks.append(Block(term.p, curve, float(term.sign), term.limit, steps.terms[k], *sizes))
     variables = Variables(
         form.cost,

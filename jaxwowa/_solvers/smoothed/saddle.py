@@ -80,7 +80,7 @@ class Saddle(NamedTuple):
 class Point(NamedTuple):
     x: Vector
     densities: tuple[Vector, ...]  # one for each block; a bound's includes its multiplier
-    u: Vector | None  # of the rows
+    u: Vector  # of the rows; None if there are none
 
 
 def multiply(A: Vector | Triplets, x: jax.Array, size: int) -> jax.Array:

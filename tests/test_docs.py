@@ -1,0 +1,49 @@
+"""The examples in the README and the manual run, and their links lead somewhere."""
+
+import doctest
+import re
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+import jaxwowa as jw
+
+ROOT = Path(__file__).parent.parent
+PAGES = {
+    page: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+BLOCKS = {
+    page: re.findall(r"^```python\n(.*?)^```", text, re.M | re.S) for page, text in PAGES.items()
+}
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCKS[page]], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    names = {"__name__": "__main__"}
+    for block in BLOCKS[page]:
+        if ">>>" in block:
+            test = doctest.DocTestParser().get_doctest(block, names, page.name, str(page), 0)
+            assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
+            names = test.globs
+        else:
+            exec(compile(block, str(page), "exec"), names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(
+        r"\]\((?!https?:)([^)#]+)", re.sub(r"```.*?```", "", PAGES[page], flags=re.S)
+    )
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    assert set(jw.__all__) == set(dir(jw)) - {"plot", "__version__"}
+    listed = set(re.findall(r"`jw\.(\w+)", PAGES[ROOT / "docs/api.md"]))
+    assert listed == {*jw.__all__, "plot"}
+    assert all(getattr(jw, name).__doc__ for name in listed)
