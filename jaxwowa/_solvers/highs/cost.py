@@ -60,10 +60,18 @@ def default_settings(form: Canonical, formulation: str) -> dict[str, Any]:
 
 
 def estimate_seconds(form: Canonical) -> tuple[str, float]:
-    """The quicker of the two models, and roughly how long it takes; inf if it is refused."""
+    """The quicker of the two models, and roughly how long it takes; inf if it is refused.
+
+    The constants fit the paper's instances and CVaR problems to within a factor of about 3.
+    """
     size = model_size(form)
-    formulation = "primal" if form.region.integer.any() else "dual"
+    breakpoints = max((bound.breakpoints[0].size - 1 for bound in form.bounds), default=0)
+    # A bound's pairs are rows of either model, and then the dual has no advantage.
+    primal = breakpoints > 1 and size.bound_pairs >= size.objective_pairs
+    formulation = "primal" if primal or form.region.integer.any() else "dual"
     if size.bytes > MAX_BYTES:
         return formulation, np.inf
-    pairs = size.objective_pairs + 3 * size.bound_pairs
-    return formulation, 2e-3 + 2e-7 * size.entries + 2e-7 * pairs**1.5
+    basis = min(form.cost.size, size.outcomes + form.region.b.size, size.entries / size.outcomes)
+    seconds = 3e-3 + 1.5e-7 * size.entries * (1 + basis / 20) + 3e-8 * size.objective_pairs**1.6
+    seconds += 3e-7 * size.bound_pairs**1.8 if breakpoints > 1 else 5e-9 * size.bound_pairs**2
+    return formulation, seconds
