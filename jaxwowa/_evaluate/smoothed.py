@@ -37,7 +37,7 @@ def smoothed_wowa(y: Any, w: Any, p: Any = None, *, mu: Any, signed: bool = Fals
         y: ``(..., m)`` outcomes.
         w: ``(..., n)`` monotone weights, of which ``w[0]`` weighs the largest outcome; or a
             concave or convex `Quantifier` or callable. Traced weights that are not monotone
-            give NaN.
+            give NaN. In float32, a steep or kinked callable is good to about 1e-4.
         p: ``(..., m)`` importance weights, or ``None`` for equal ones.
         mu: positive, in the units of ``y``; a number, or an array that broadcasts with the
             leading axes. The result tends to the WOWA as it shrinks, and to s times the weighted
@@ -55,7 +55,7 @@ def smoothed_wowa(y: Any, w: Any, p: Any = None, *, mu: Any, signed: bool = Fals
         y = jnp.asarray(as_real(y, "y"))  # so that the result is of JAX too
     arguments = prepare(y, w, p, signed)
     _check_mu(mu, arguments.batch)
-    with arguments.scope():
+    with arguments.scope(), jax.numpy_rank_promotion("allow"):
         y, p = arguments.y, arguments.p
         p = np.ones(y.shape[-1], y.dtype) if p is None else p
         if isinstance(w, Quantifier):
@@ -146,13 +146,21 @@ def _function_curve(Q: Callable[[Any], Any], y: Any, p: Any) -> tuple[Any, Curve
         inside = (t > 0) & (t < 1)  # the slope of Q may be infinite at its ends
         return xp.where(inside, Q(xp.where(inside, t, 0.5)), xp.where(t > 0, values[-1], 0))
 
-    # A chord that is too short to have an accurate slope is lengthened.
-    short = float(jnp.finfo(y.dtype).eps) ** 0.5
+    # A chord too short to have an accurate slope is lengthened, until its run or rise is `short`.
+    eps = float(jnp.finfo(y.dtype).eps)
+    short, height = eps**0.5, abs(values).max() + eps**2
     low, high, areas = knots[..., :-1], knots[..., 1:], xp.diff(star(knots))
-    start = xp.clip((low + high - short) / 2, 0, 1 - short)
-    lengthened = (star(start + short) - star(start)) / (start + short - start)
-    exact = (high - low > short) | (abs(areas) > short * abs(values).max())
-    slopes = xp.where(exact, areas / xp.where(exact, high - low, 1), lengthened)
+    slopes = xp.zeros_like(low)
+    for _ in range(3):
+        run = xp.maximum(short * height / xp.maximum(abs(slopes), height), 4 * eps * high)
+        start = xp.clip((low + high - run) / 2, 0, 1 - run)
+        end = start + run
+        slopes = (star(end) - star(start)) / (end - start)
+    # The area under it may move only as far as rounding could have moved it.
+    slack = xp.where(high - low > run, 0, 2 * eps * height)
+    error = areas - slopes * (high - low)
+    excess = xp.where(abs(error) < slack, 0, error - xp.sign(error) * slack)
+    slopes += excess / xp.where(abs(error) < slack, 1, high - low)
     return _oriented(sign, knots, slopes)
 
 

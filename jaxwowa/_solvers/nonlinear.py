@@ -140,12 +140,13 @@ def _descend(
 
         (value, (exact, order)), grad = jax.value_and_grad(losses, has_aux=True)(state.x)
         better = jnp.isfinite(exact) & (exact < state.best_loss)
-        best = optax.tree.where(better, (state.x, exact), (state.best_x, state.best_loss))
+        best_x = optax.tree.where(better, state.x, state.best_x)
+        best_loss = jnp.where(better, exact, state.best_loss)
         updates, memory = optimizer.update(
             grad, state.optimizer, state.x, value=value, grad=grad, value_fn=lambda x: losses(x)[0]
         )
         x = optax.tree.cast_like(project(optax.apply_updates(state.x, updates)), state.x)
-        return _State(x, memory, order, *best, state.losses.at[step].set(exact))
+        return _State(x, memory, order, best_x, best_loss, state.losses.at[step].set(exact))
 
     advance = jax.jit(lambda first, last, state: lax.fori_loop(first, last, update, state))
     order = jnp.arange(y.size, dtype=jnp.int32)

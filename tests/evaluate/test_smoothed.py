@@ -133,6 +133,12 @@ def test_a_million_outcomes_in_float32():
     assert_allclose(result, np.sort(y)[::-1] @ w, rtol=1e-5)
 
 
+def test_a_callable_that_is_steep_at_0_in_float32():
+    y = np.random.default_rng(3).lognormal(size=50_000)
+    expected = np.sort(y)[::-1] @ np.diff(np.sqrt(np.linspace(0, 1, y.size + 1)))
+    assert_allclose(jax.jit(lambda y: jw.smoothed_wowa(y, jnp.sqrt, mu=1e-7))(y), expected, 1e-5)
+
+
 @both_backends
 def test_nan_and_infinities_stay_in_their_rows():
     top, p = [1.0, 0.0], [1, 1, 1, 0]
