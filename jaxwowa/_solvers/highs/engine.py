@@ -12,6 +12,7 @@ import numpy as np
 from ..._model.arrays import Array, Matrix
 from ..._model.solution import Status
 from ..attempt import Options
+from ..progress import Progress
 from .program import Program, dual
 
 LIMITS = (Status.TIME_LIMIT, Status.ITERATION_LIMIT)
@@ -46,29 +47,17 @@ class Run(NamedTuple):
 
 
 class Engine:
-    """What the runs of one solve share. Use it in a ``with`` block."""
+    """What the runs of one solve share."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, progress: Progress | None = None) -> None:
         self.options = options
         self.iterations = 0
-        self._bar: Any = None
+        self._progress, self._reported = progress or Progress(), 0
         self._interrupted = False
         if options.highs:
             _configure(highspy.Highs(), {"output_flag": False, **options.highs})
         if "threads" in options.highs:
             highspy.Highs.resetGlobalScheduler(True)
-
-    def __enter__(self) -> "Engine":
-        if self.options.progress:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(desc="HiGHS", total=self.options.max_iterations)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.update(self.iterations - self._bar.n)
-            self._bar.close()
 
     @property
     def limit_reached(self) -> Status | None:
@@ -102,14 +91,23 @@ class Engine:
             info.pdlp_iteration_count,
         )
         self.iterations += sum(max(n, 0) for n in ([info.mip_node_count] if integer else counts))
+        self._report(self.iterations)
         return _STATUSES.get(highs.getModelStatus(), Status.NUMERICAL_ERROR)
 
     def _poll(self, kind: int, _message: str, state: Any, reply: Any, _data: None) -> None:
         reply.user_interrupt = self._interrupted
-        if self._bar is not None:
-            counts = (state.simplex_iteration_count, state.ipm_iteration_count)
-            done = state.mip_node_count if kind == _Callback.kCallbackMipInterrupt else max(counts)
-            self._bar.update(max(self.iterations + done - self._bar.n, 0))
+        if not self.options.progress:
+            return
+        if kind == _Callback.kCallbackMipInterrupt:
+            self._report(self.iterations + state.mip_node_count)
+        elif kind == _Callback.kCallbackIpmInterrupt:
+            self._report(self.iterations + state.ipm_iteration_count)
+        else:
+            self._report(self.iterations + state.simplex_iteration_count)
+
+    def _report(self, done: int) -> None:
+        self._progress.report(max(done - self._reported, 0))
+        self._reported = max(done, self._reported)
 
     @contextmanager
     def _deferred_interrupt(self) -> Iterator[None]:

@@ -9,6 +9,7 @@ import numpy as np
 from ..._model.canonical import Canonical
 from ..._model.solution import Status
 from ..attempt import Attempt, Options
+from ..progress import progress_bar
 from .cost import default_settings, require_memory
 from .diagnosis import diagnose
 from .engine import LIMITS, TIGHT, Engine, Run, Session
@@ -26,8 +27,8 @@ def solve_model(form: Canonical, formulation: str, options: Options) -> Attempt:
     if integer and formulation != "primal":
         raise ValueError(f"integer variables need formulation='primal', not {formulation!r}")
     require_memory(form, formulation)
-    with Engine(options) as engine:
-        model = Model(form)
+    with progress_bar(options.progress, "iterations") as progress:
+        engine, model = Engine(options, progress), Model(form)
         attempt = (
             solve_integer(engine, model) if integer else solve_linear(engine, model, formulation)
         )
@@ -35,6 +36,7 @@ def solve_model(form: Canonical, formulation: str, options: Options) -> Attempt:
 
 
 def solve_linear(engine: Engine, model: Model, formulation: str) -> Attempt:
+    """Try harder until the audit passes, or a ray shows that there is no optimum."""
     form, tol = model.form, engine.options.tol
     best, diagnosed = Incumbent(form, tol), False
     for run in _runs(engine, model, formulation):
@@ -47,13 +49,10 @@ def solve_linear(engine: Engine, model: Model, formulation: str) -> Attempt:
             return best.attempt(run.status, formulation)
         if not diagnosed and (run.status != Status.OPTIMAL or best.duals is None):
             diagnosed = True
-            if verdict := diagnose(engine, model, formulation):
-                return (
-                    best.attempt(verdict.status, formulation)
-                    if verdict.status in LIMITS
-                    else verdict
-                )
-    return best.attempt(Status.NUMERICAL_ERROR, formulation)
+            verdict = diagnose(engine, model, formulation)
+            if verdict is not None and verdict.status not in LIMITS:
+                return verdict
+    return best.attempt(engine.limit_reached or Status.NUMERICAL_ERROR, formulation)
 
 
 def _runs(engine: Engine, model: Model, formulation: str) -> Iterator[Run]:

@@ -34,8 +34,9 @@ def solve_integer(engine: Engine, model: Model) -> Attempt:
             if attempt.x is None and (verdict := _without_optimum(engine, model, settings)):
                 return verdict
             continue
+        bound = run.bound / model.weight - shift
         if run.x is not None:
-            x, bound = _polished(engine, program, run.x), run.bound / model.weight - shift
+            x = _polished(engine, program, run.x)
             claimed = float(form.restore_value(bound))
             found = audit(
                 form.problem, form.restore_x(x), form.no_duals(), tol=tol, claimed=claimed
@@ -45,7 +46,7 @@ def solve_integer(engine: Engine, model: Model) -> Attempt:
             note = f"After rounding, HiGHS's point has an error of {found.error:.1e}."
             attempt = replace(attempt, x=x, bound=bound, note=note)
         if run.status in LIMITS:
-            return replace(attempt, status=run.status, note="")
+            return replace(attempt, status=run.status, bound=bound, note="")
     return attempt
 
 

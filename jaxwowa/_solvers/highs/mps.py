@@ -2,7 +2,6 @@
 
 import os
 import re
-import uuid
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._files import atomic_text
 from ..._model.canonical import Canonical, canonical
 from ..._model.problem import Problem
 from ..._model.scaling import Scales
@@ -68,26 +68,27 @@ def write_mps(
     if formulation == "dual":
         program, names, sign = *_dual(program, names), -sign
     _warn_of_small_coefficients(program)
-    _write_atomically(path, _lines(program, names, sign))
+    with atomic_text(path.resolve()) as file:
+        file.writelines(f"{line}\n" for line in _lines(program, names, sign))
 
 
 def _in_own_units(problem: Problem) -> Canonical:
     region = problem._region
-    mass = 1.0 if problem._objective is None else problem._objective.mass
+    mass = 1.0 if problem._objective is None else problem._objective.mass or 1.0
     return canonical(problem, Scales(np.ones(region.lower.size), np.ones(region.b.size), 1.0, mass))
 
 
 def _unscaled(model: Model) -> Program:
-    """The primal with the problem's own objective. A bound's row is scaled by a power of two
-    where that keeps its products w'_k p_i from being dropped."""
+    """The primal with the problem's own objective.
+
+    A bound's row is scaled up by a power of two if its products w'_k p_i could be dropped.
+    """
     form, program = model.form, model.program
     factors = np.ones(program.A.shape[0])
-    for row, pairs in zip(
-        range(program.constraints)[::-1], model.lifting.pairs[::-1], strict=False
-    ):
-        if row >= form.region.b.size:
-            needed = np.clip(10 * _DROPPED / pairs.cap.min(initial=1.0), 1.0, 1 / _DROPPED)
-            factors[row] = np.exp2(np.ceil(np.log2(needed)))
+    of_bounds = model.lifting.pairs[form.objective is not None :]
+    for row, pairs in enumerate(of_bounds, start=form.region.b.size):
+        needed = np.clip(10 * _DROPPED / pairs.cap.min(initial=1.0), 1.0, 1 / _DROPPED)
+        factors[row] = np.exp2(np.ceil(np.log2(needed)))
     return replace(
         program,
         cost=program.cost * form.scales.objective,
@@ -182,15 +183,3 @@ def _bound_lines(name: str, lower: float, upper: float) -> list[str]:
         f" LO box {name} {lower}" if lower > -np.inf else f" MI box {name}",
         f" UP box {name} {upper}" if upper < np.inf else f" PL box {name}",
     ]
-
-
-def _write_atomically(path: Path, lines: Iterator[str]) -> None:
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("x", encoding="ascii", newline="\n") as file:
-            file.writelines(f"{line}\n" for line in lines)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

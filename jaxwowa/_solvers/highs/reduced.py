@@ -14,6 +14,7 @@ from ..._model.arrays import Array
 from ..._model.canonical import Canonical
 from ..._model.solution import Status
 from ..attempt import Attempt, Options
+from ..progress import progress_bar
 from .cost import estimate_seconds
 from .engine import LIMITS, TIGHT, Engine, Session
 from .exact import solve_linear
@@ -29,7 +30,9 @@ REDUCED_START_TOL = 1e-7
 
 _EXACT = 1e-9  # sought in the first rounds, whatever the tolerance
 _EXACT_ROUNDS = 3
-_ROUNDS = 60
+_ROUNDS = 100
+_PATIENCE = 12  # rounds in which the error must halve
+_ROUNDING = 1e-12  # an error that more rounds cannot mend
 _PAIRS_PER_TIE = 4
 _OUTCOMES_PER_PAIR = 50
 _GROWTH = 3
@@ -48,7 +51,8 @@ def solve_reduced(form: Canonical, start: Attempt, options: Options) -> Attempt:
     """The full model's optimum, in memory that is linear in the numbers of outcomes and weights."""
     if form.region.integer.any():
         raise ValueError("integer variables need formulation='primal', not 'reduced'")
-    with Engine(options) as engine:
+    with progress_bar(options.progress, "iterations") as progress:
+        engine = Engine(options, progress)
         attempt = _Rounds(engine, form, start).solve()
     return replace(attempt, formulation="reduced", iterations=engine.iterations)
 
@@ -69,6 +73,7 @@ class _Rounds:
         form = self.form
         formulation, seconds = estimate_seconds(form)
         first, most = _FULL_MODEL_SECONDS
+        least, improved = np.inf, 0
         for count in range(_ROUNDS):
             if count == 2:
                 self._adopt_start()
@@ -76,6 +81,10 @@ class _Rounds:
                 return self._finish(solve_linear(self.engine, Model(form), formulation))
             if attempt := self._round(count):
                 return self._finish(attempt)
+            if (error := self.best.error) < least / 2:
+                least, improved = error, count
+            if count >= improved + (_EXACT_ROUNDS if least <= _ROUNDING else _PATIENCE):
+                break
         return self._finish(Attempt(Status.NUMERICAL_ERROR, "highs"))
 
     def _finish(self, attempt: Attempt) -> Attempt:
