@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..benchmark.record import environment, save
 from .judge import METHODS
-from .run import run, table
+from .run import describe, run
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -26,10 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error("give at least one seed, and none below 0")
 
     summary = run(seeds, methods)
-    statuses = ", ".join(f"{count} {status}" for status, count in summary["statuses"].items())
-    print(f"{summary['problems']} problems ({statuses}) in {summary['seconds']:.0f} s\n")
-    print(table(summary))
-    print("\nPassed." if summary["passed"] else "\nFailed.")
+    print(describe(summary))
     if options.output:
         save(options.output, {"environment": environment(), **summary})
     return 0 if summary["passed"] else 1

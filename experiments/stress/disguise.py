@@ -15,7 +15,7 @@ from .templates import Template
 
 @dataclass(frozen=True)
 class Disguise:
-    """The problem's outcomes are ``outcomes * (y + constant)`` and its decisions ``x / columns``."""
+    """The new outcomes are ``outcomes * (y + constant)``, and the decisions ``x / columns``."""
 
     outcomes: float
     rows: Array

@@ -7,6 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..benchmark.table import markdown
 from .generator import generate
 from .judge import FAULTS, TOL, Outcome, applies, attempt
 from .reference import solve_reference
@@ -59,12 +60,15 @@ def _passes(method: str, tally: dict[str, Any]) -> bool:
     return not any(tally["faults"].values()) and tally["solved"] >= share * tally["problems"]
 
 
-def table(summary: dict[str, Any]) -> str:
-    """The summary as a Markdown table."""
-    header = ["method", "problems", "solved", "stalled", *FAULTS, "worst error"]
-    rows = [header, ["---"] * len(header)]
+def describe(summary: dict[str, Any]) -> str:
+    """The summary in Markdown."""
+    rows = []
     for method, tally in summary["methods"].items():
         solved = f"{tally['solved']} ({tally['solved'] / tally['problems']:.1%})"
         counts = [len(tally["stalled"]), *(len(tally["faults"][name]) for name in FAULTS)]
         rows.append([method, tally["problems"], solved, *counts, f"{tally['worst_error']:.1e}"])
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows)
+    table = markdown(["method", "problems", "solved", "stalled", *FAULTS, "worst error"], rows)
+    statuses = ", ".join(f"{count} {status}" for status, count in summary["statuses"].items())
+    verdict = "Passed" if summary["passed"] else "FAILED"
+    heading = f"{verdict}: {summary['problems']} problems ({statuses}), {summary['seconds']:.0f} s."
+    return f"{heading}\n\n{table}"

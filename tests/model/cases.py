@@ -15,7 +15,7 @@ def criterion(**options):
 
 def bounded(rho, **options):
     """Maximise x[0]: 0.6 at rho = 0.6, and infeasible above 2/3."""
-    return jw.Problem(C, maximize=jw.Linear(x=[1, 0]), subject_to=[FAIR >= rho], **options)
+    return jw.Problem(C, maximize=jw.Linear(x=[1, 0]), subject_to=[rho <= FAIR], **options)
 
 
 def exactly(problem):

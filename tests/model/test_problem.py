@@ -37,7 +37,7 @@ BAD_VALUES = {
     "p sums to 0": lambda: jw.Wowa([1], [0, 0]),
     "maximize: p has 3 entries": lambda: jw.Problem(C, maximize=jw.Wowa([1], [1, 1, 1])),
     "subject_to[1]: p has 1": lambda: criterion(subject_to=[FAIR >= 0, jw.Wowa([1], [1]) >= 0]),
-    "rho is nan": lambda: FAIR >= np.nan,
+    "rho is nan": lambda: jw.Wowa([1]) >= np.nan,
     "rho must be one number": lambda: FAIR >= [0, 1],
     "Linear needs coefficients": jw.Linear,
     "Linear's x[1] is nan": lambda: jw.Linear(x=[0, np.nan]),

@@ -1,0 +1,94 @@
+"""Time jaxwowa against its peers, store the results, and say which targets are met."""
+
+import argparse
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from . import batch, kernels, processes, solvers
+from .contest import Row
+from .record import RESULTS, environment, load, save
+from .table import table, tally
+
+GROUPS: dict[str, Callable[[bool], list[Row]]] = {
+    "kernels": kernels.run,
+    "criterion": solvers.criterion,
+    "bound": solvers.bound,
+    "gini": solvers.gini,
+    "cvar": solvers.cvar,
+    "exact": solvers.exact,
+    "scale": processes.scale,
+    "batch": batch.run,
+    "small": solvers.small,
+    "cold": processes.cold,
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmark", description=__doc__)
+    parser.add_argument(
+        "--quick", action="store_true", help="tiny sizes and no targets; stored only with --output"
+    )
+    parser.add_argument(
+        "--only",
+        metavar="GROUP,...",
+        help=f"redo some of {', '.join(GROUPS)}, and keep the other stored rows",
+    )
+    parser.add_argument("--output", type=Path, help="default: experiments/results/benchmark.json")
+    return parser
+
+
+def _stored_rows(path: Path | None, setting: dict[str, Any], *, partial: bool) -> list[Row]:
+    """The rows to keep until their group is redone. Different settings are never mixed."""
+    if path is None or not path.exists():
+        return []
+    stored = load(path)
+    if {**stored.get("environment", {}), "date": None} == {**setting, "date": None}:
+        return stored["rows"]
+    if partial:
+        raise ValueError(f"{path} holds results from another setting; choose another --output")
+    return []
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Return 1 if a group could not run. A missed target is a result, not an error."""
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    names = options.only.split(",") if options.only else list(GROUPS)
+    if not set(names) <= set(GROUPS):
+        parser.error(f"--only takes a comma-separated list from {', '.join(GROUPS)}")
+    path = options.output or (None if options.quick else RESULTS / "benchmark.json")
+    setting = {**environment(), "quick": options.quick}
+    try:
+        rows = _stored_rows(path, setting, partial=bool(options.only or options.quick))
+    except ValueError as error:
+        parser.error(str(error))
+
+    fresh, broken = [], []
+    for name in names:
+        start = perf_counter()
+        try:
+            found = [{**row, "group": name} for row in GROUPS[name](options.quick)]
+        except Exception:  # the remaining groups are still worth their minutes
+            traceback.print_exc()
+            broken.append(name)
+            continue
+        if options.quick:
+            found = [row | {"target": None} for row in found]
+        fresh += found
+        rows = [row for row in rows if row["group"] != name] + found
+        rows.sort(key=lambda row: list(GROUPS).index(row["group"]))
+        if path:
+            save(path, {"environment": setting, "rows": rows})
+        print(f"## {name} ({perf_counter() - start:.0f} s)\n\n{table(found)}\n", flush=True)
+    print("Targets apply at full size only." if options.quick else tally(fresh))
+    if broken:
+        print(f"These groups could not run: {', '.join(broken)}", file=sys.stderr)
+    return 1 if broken else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

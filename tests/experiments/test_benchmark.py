@@ -1,0 +1,138 @@
+import json
+import re
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from experiments.benchmark import __main__ as command
+from experiments.benchmark import contest, peers, record, report, solvers, task
+from experiments.benchmark.clock import Timing, time_peer
+from experiments.benchmark.table import table, verdict
+
+T = task.Task(np.diag([2.0, 1.0]), np.array([0.25, 0.75]))
+OURS = {"case": "a case", "ours": "smoothed", "seconds": 0.01, "certified": True}
+
+
+def group(seconds):
+    return lambda quick: [contest.row(OURS, "a peer", Timing(seconds), target=100)]
+
+
+def broken(quick):
+    raise RuntimeError("out of order")
+
+
+def test_the_score_is_the_exact_distance_from_the_optimum():
+    assert T.optimum() == pytest.approx(2 / 3)
+    assert T.error(np.array([1, 2]), 2 / 3) == pytest.approx(0, abs=1e-15)
+    assert T.error(np.array([1, -5]), 2 / 3) == pytest.approx(0.25)
+    # The mean is the best there is, but the WOWA of 0.5 falls short of rho.
+    assert replace(T, rho=0.6).error(np.array([1, 0]), 1.0) == pytest.approx(1 / 6)
+
+
+@pytest.mark.parametrize("algorithm", ["simplex", "ipm"])
+@pytest.mark.parametrize("model", ["primal", "dual"])
+def test_the_peers_lp_models_find_the_optimum(model, algorithm):
+    bounded = task.bound(12, 8)
+    assert bounded.optimum() < (bounded.p @ bounded.C).max()  # so the bound matters
+    for each in (
+        task.criterion(14, 5, 6),
+        bounded,
+        task.cvar(50, 4),
+        task.gini_mean_difference(9, 3),
+    ):
+        x = peers.solve_with_highs(each, model=model, algorithm=algorithm)
+        assert x.sum() == pytest.approx(1)
+        assert each.error(x, each.optimum()) < 1e-8
+
+
+def test_a_peer_is_timed_in_its_own_process():
+    timing = time_peer(peers.highs("dual", "simplex"), task.criterion(12, 4), limit=60)
+    assert timing.seconds > 0
+    assert not timing.at_least
+    assert timing.result.sum() == pytest.approx(1)
+
+
+def test_a_slow_peer_is_stopped():
+    timing = time_peer(peers.highs("primal", "simplex"), task.criterion(400, 50), limit=0.01)
+    assert timing == Timing(0.01, at_least=True)
+
+
+def test_a_missing_or_failing_peer_is_reported():
+    assert "skipped" in time_peer(peers.Peer("gone", "no_such_package", print), T, 1).note
+    assert "failed: TypeError" in time_peer(peers.Peer("bad", "time", time.sleep), T, 60).note
+
+
+def test_only_the_fastest_run_of_highs_carries_the_target(monkeypatch):
+    limits, times = [], iter([None, 9.0, 3.0, 50.0])
+
+    def pretend(peer, task, limit):
+        limits.append(limit)
+        seconds = next(times)
+        return Timing(seconds and min(seconds, limit), at_least=(seconds or 0) > limit)
+
+    monkeypatch.setattr(contest, "time_peer", pretend)
+    rows = contest.Contest("T", T, method="highs").against_best(peers.HIGHS_ALL[:4], 20.0, target=5)
+    assert limits == [20, 20, 9, 3]
+    assert [(row["peer_seconds"], row["at_least"], row["target"]) for row in rows] == [
+        (3.0, False, 5),
+        (3.0, True, None),
+        (9.0, False, None),
+        (None, False, None),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("timing", "certified", "expected"),
+    [
+        (Timing(2.0), True, "met"),
+        (Timing(0.5), True, "MISSED"),
+        (Timing(2.0), False, "MISSED: not certified"),
+        (Timing(2.0, at_least=True), True, "met"),
+        (Timing(0.5, at_least=True), True, "undecided"),
+        (Timing(None, note="skipped: gone"), True, "skipped: gone"),
+    ],
+)
+def test_verdicts(timing, certified, expected):
+    row = contest.row(OURS | {"certified": certified}, "a peer", timing, target=100)
+    assert verdict(row) == expected
+    assert ("at least" in table([row])) == timing.at_least
+
+
+def test_finished_groups_survive_a_failure_and_a_partial_rerun(tmp_path, monkeypatch, capsys):
+    output = tmp_path / "benchmark.json"
+    monkeypatch.setattr(command, "GROUPS", {"gini": group(2.0), "bad": broken, "cvar": group(0.5)})
+    assert command.main(["--output", str(output)]) == 1
+    assert "1 of 2 targets met" in capsys.readouterr().out
+
+    command.GROUPS["gini"] = group(3.0)
+    assert command.main(["--only", "gini", "--output", str(output)]) == 0
+    stored = record.load(output)
+    assert [(row["group"], row["ratio"]) for row in stored["rows"]] == [("gini", 300), ("cvar", 50)]
+    assert stored["environment"]["versions"]["numpy"] == np.__version__
+
+    with pytest.raises(SystemExit):
+        command.main(["--quick", "--output", str(output)])
+    assert record.load(output) == stored
+
+    page = report.render(report.PAGE.read_text("utf-8"), tmp_path)
+    assert "| a case | smoothed | 10 ms | a peer | 3 s | 300 x | 100 x | met |" in page
+    assert report.render(page, tmp_path) == page
+
+
+def test_a_real_group_runs(monkeypatch):
+    monkeypatch.setattr(peers, "RISKFOLIO_CVAR", peers.RISKFOLIO_CVAR._replace(package="absent"))
+    monkeypatch.setattr(peers, "SKFOLIO_CVAR", peers.SKFOLIO_CVAR._replace(package="absent"))
+    *skipped, highs = json.loads(json.dumps(solvers.cvar(quick=True)))
+    assert [verdict(row) for row in skipped] == ["skipped: absent is not installed"] * 2
+    assert highs["certified"]
+    assert highs["ratio"] == highs["peer_seconds"] / highs["seconds"]
+    assert max(highs["error"], highs["peer_error"]) <= 1e-6
+
+
+def test_the_page_shows_every_group_as_it_is_stored():
+    page = report.PAGE.read_text("utf-8")
+    named = " ".join(re.findall(r"<!-- begin (.*) -->", page)).split()
+    assert sorted(named) == sorted([*command.GROUPS, "machine", "stress"])
+    assert report.render(page, record.RESULTS) == page, "run python -m experiments.benchmark.report"
