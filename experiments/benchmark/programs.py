@@ -25,6 +25,8 @@ class Program(NamedTuple):
 
 def _scaled(task: Task) -> tuple[Array, float, Array, Array]:
     """C, rho, and the levels k/n and weights w'_k of the breakpoints that count."""
+    if task.signed:
+        raise ValueError("the paper's models need non-negative weights")
     unit, n = np.abs(task.C).mean(), task.w.size
     steps = n * np.diff(task.w, prepend=0)[::-1]
     kept = np.flatnonzero(steps)

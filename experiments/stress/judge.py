@@ -32,7 +32,7 @@ class Outcome:
     status: str
     faults: dict[str, str] = field(default_factory=dict)
     error: float = 0.0  # of an optimal value, beyond the rounding of a large constant
-    iterations: int = 0
+    beyond_precision: bool = False  # the problem's own numbers are rounded by more than TOL
 
     @property
     def solved(self) -> bool:
@@ -46,13 +46,13 @@ def applies(method: str, case: Case) -> bool:
 def judge(case: Case, reference: Reference, solution: jw.Solution) -> Outcome:
     """Everything that is wrong with ``solution``."""
     twin, units, status = case.twin, case.disguise, str(solution.status)
-    outcome = Outcome(status, iterations=int(solution.iterations))
+    rounding = _ROUNDING * abs(units.constant)
+    outcome = Outcome(status, beyond_precision=rounding > TOL)
     faults = outcome.faults
     if status in _VERDICTS and status != reference.status:
         faults["wrong status"] = f"{status}, but the problem is {reference.status}"
         return outcome
 
-    rounding = _ROUNDING * abs(units.constant)
     scale = max(abs(reference.value), _LEAST_SCALE)
     bound = units.plain_value(twin, solution.bound)
     if reference.status == "unbounded" and twin.sign * bound > -np.inf:

@@ -40,7 +40,7 @@ def run(seeds: Iterable[int], methods: Sequence[str]) -> dict[str, Any]:
         "statuses": dict(statuses),
         "features": dict(sorted(features.items())),
         "methods": tallies,
-        "passed": all(_passes(method, tally) for method, tally in tallies.items()),
+        "passed": all(_passes(method, list(found.values())) for method, found in outcomes.items()),
     }
 
 
@@ -55,9 +55,12 @@ def _tally(outcomes: dict[int, Outcome]) -> dict[str, Any]:
     }
 
 
-def _passes(method: str, tally: dict[str, Any]) -> bool:
-    share = REQUIRED_SHARE if method == "smoothed" else 1.0
-    return not any(tally["faults"].values()) and tally["solved"] >= share * tally["problems"]
+def _passes(method: str, outcomes: list[Outcome]) -> bool:
+    if any(outcome.faults for outcome in outcomes):
+        return False
+    if method == "smoothed":
+        return sum(outcome.solved for outcome in outcomes) >= REQUIRED_SHARE * len(outcomes)
+    return all(outcome.solved or outcome.beyond_precision for outcome in outcomes)
 
 
 def describe(summary: dict[str, Any]) -> str:

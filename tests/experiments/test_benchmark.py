@@ -36,15 +36,12 @@ def test_the_score_is_the_exact_distance_from_the_optimum():
 def test_the_peers_lp_models_find_the_optimum(model, algorithm):
     bounded = task.bound(12, 8)
     assert bounded.optimum() < (bounded.p @ bounded.C).max()  # so the bound matters
-    for each in (
-        task.criterion(14, 5, 6),
-        bounded,
-        task.cvar(50, 4),
-        task.gini_mean_difference(9, 3),
-    ):
+    for each in (task.criterion(14, 5, 6), bounded, task.cvar(50, 4)):
         x = peers.solve_with_highs(each, model=model, algorithm=algorithm)
         assert x.sum() == pytest.approx(1)
         assert each.error(x, each.optimum()) < 1e-8
+    with pytest.raises(ValueError, match="non-negative"):
+        peers.solve_with_highs(task.gini_mean_difference(9, 3), model=model, algorithm=algorithm)
 
 
 def test_a_peer_is_timed_in_its_own_process():

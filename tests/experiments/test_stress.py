@@ -94,6 +94,14 @@ def test_a_crash_fails_the_run(monkeypatch, capsys):
     assert "seed 3, dual: crash: RuntimeError: no answer" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("method", ["smoothed", "primal"])
+def test_a_stall_fails_a_short_run(method, monkeypatch):
+    solution = jw.solve(generate(3).problem, method="highs", formulation="primal")
+    stall = replace(solution, status=jw.Status.NUMERICAL_ERROR)
+    monkeypatch.setattr(jw, "solve", lambda *_, **__: stall)
+    assert main(["--seeds", "3", "--methods", method]) == 1
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize(("m", "n", "q"), [(17, 6, 5), (9, 14, 12)])
 def test_smoothed_primal_and_dual_agree_on_100_criterion_problems(m, n, q, sign):
