@@ -12,6 +12,7 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D Array or a scipy.sparse.csr_array
 
 _BLOCK = 1 << 16  # entries handled at a time, so that temporaries stay in cache
+_LARGE = 10.0
 _matrices: WeakValueDictionary[tuple[Any, ...], Matrix] = WeakValueDictionary()
 
 
@@ -123,6 +124,13 @@ def column_moment(C: Matrix, p: Array, function: np.ufunc) -> Array:
             C.indices, np.repeat(p, np.diff(C.indptr)) * function(C.data), C.shape[1]
         )
     return np.concatenate([function(C.T[columns]) @ p for columns in _row_blocks(C.T)])
+
+
+def large_constant(values: Array) -> float:
+    """The middle of the values if it dwarfs their spread, or else 0."""
+    low, high = values.min(), values.max()
+    middle = float(low / 2 + high / 2)
+    return middle if abs(middle) > _LARGE * (high - low) else 0.0
 
 
 def row_sizes(C: Matrix, x: Array) -> Array:

@@ -59,6 +59,11 @@ def evaluate(criterion: Criterion, y: Array) -> float:
     return float((omega * y).sum())
 
 
+def _shift_in(problem: Problem, criterion: Criterion) -> float:
+    """What the offset's large constant adds to a criterion."""
+    return criterion.sign * criterion.total * problem._shift
+
+
 def _is_dual_point(criterion: Criterion, v: Array) -> bool:
     """Whether v is in the polytope of (35): partial sums by falling v/p stay under w*."""
     present = criterion.p > 0
@@ -148,14 +153,14 @@ def _lagrangian(problem: Problem, duals: Duals, *, ray: bool) -> _Lagrangian | N
         if not _is_dual_point(criterion, v):
             return None
         on_y += weight * criterion.sign * v
-        constant -= weight * (criterion.limit or 0.0)
+        constant += weight * (_shift_in(problem, criterion) - (criterion.limit or 0.0))
         size += weight * (abs(criterion.limit or 0.0) + units.offsets[k])
         column_size += weight * units.columns[k]
     reduced = cost + on_y @ problem.C + np.bincount(j, a * u[i], q)
     side = np.where(reduced > 0, units.lower, units.upper)
     endless = np.isinf(side)
     side = np.where(endless, np.clip(0.0, units.lower, units.upper), side)
-    least = constant + on_y @ problem.offset + reduced @ side
+    least = constant + on_y @ (problem.offset - problem._shift) + reduced @ side
     # A reduced cost of rounding size may point at a remote side; it then counts in full.
     size += column_size @ np.abs(side)
     return _Lagrangian(float(least), float(size), np.where(endless, reduced, 0.0), column_size)
@@ -167,12 +172,14 @@ def audit(
 ) -> Audit:
     """Measure x and a dual point. ``claimed`` stands in for the dual bound of a MIP."""
     units = problem._units
-    y = problem.C @ x + problem.offset
-    levels = np.array([evaluate(bound, y) for bound in problem._bounds])
+    moving = problem.C @ x
+    y = moving + (problem.offset - problem._shift)
+    levels = np.array([evaluate(b, y) + _shift_in(problem, b) for b in problem._bounds])
     if problem._objective is None:
         value, size = float(problem._cost @ x + problem._constant), _size(problem, -1, x)
     else:
-        value, size = evaluate(problem._objective, y), _size(problem, 0, x)
+        value = evaluate(problem._objective, y) + _shift_in(problem, problem._objective)
+        size = _size(problem, 0, x)
 
     bound, residual = -np.inf, np.inf
     if claimed is not None:
@@ -188,7 +195,7 @@ def audit(
     scale = max(abs(value), FLOOR * size, _TINY)
     signs = np.array([b.sign for b in problem._bounds])
     return Audit(
-        y,
+        moving + problem.offset,
         signs * levels,
         problem._sign * value + 0.0,
         float(problem._sign * bound) + 0.0,

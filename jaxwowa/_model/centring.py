@@ -5,12 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array
-from .criteria import Linear
+from .arrays import Array, large_constant
 from .problem import Problem
 from .solution import Duals
-
-_LARGE = 10.0  # a constant this many times the spread around it is removed
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class Centred:
 def centre(problem: Problem) -> Centred:
     region = problem._region
     C, offset, factor, shift = problem.C, problem.offset, 0.0, 0.0
-    present = _present(problem)
+    present = problem._counted
     if region.budget is not None and present.any():
         a = region.row(region.budget)
         factor = _common_factor(problem, a, present)
@@ -46,13 +43,13 @@ def centre(problem: Problem) -> Centred:
             shift = factor * region.b[region.budget]
             part = np.outer(present, factor * a)
             C = C - (sparse.csr_array(part) if sparse.issparse(C) else part)
-    if present.any() and (constant := _constant(offset[present])):
-        offset, shift = offset - constant, shift + constant
+    if problem._shift:
+        offset, shift = offset - problem._shift, shift + problem._shift
     if not factor and offset is problem.offset:
         return Centred(problem, problem)
     bounds = [
-        replace(bound, rho=bound.rho - shift * _sum_of_weights(problem, j))
-        for j, bound in enumerate(problem.subject_to, start=problem._objective is not None)
+        replace(bound, rho=bound.rho - shift * criterion.total)
+        for bound, criterion in zip(problem.subject_to, problem._bounds, strict=True)
     ]
     centred = Problem(
         C,
@@ -65,37 +62,11 @@ def centre(problem: Problem) -> Centred:
     return Centred(problem, centred, factor, shift * _total_weight(problem))
 
 
-def _linear(problem: Problem) -> Array | None:
-    objective = problem.maximize or problem.minimize
-    return objective.y if isinstance(objective, Linear) else None
-
-
-def _present(problem: Problem) -> Array:
-    """The outcomes that count for anything."""
-    g = _linear(problem)
-    present = np.zeros(problem.offset.size, bool) if g is None else g != 0
-    for criterion in problem._criteria:
-        present |= criterion.p > 0
-    return present
-
-
-def _sum_of_weights(problem: Problem, index: int) -> float:
-    knots, slopes, _ = problem._criteria[index].steps
-    return float(np.sum(slopes * np.diff(knots), dtype=np.longdouble))
-
-
 def _total_weight(problem: Problem) -> float:
     """What the objective gains when every outcome rises by 1."""
     if problem._objective is not None:
-        return _sum_of_weights(problem, 0)
-    g = _linear(problem)
-    return 0.0 if g is None else float(g.sum())
-
-
-def _constant(values: Array) -> float:
-    low, high = values.min(), values.max()
-    middle = float(low / 2 + high / 2)
-    return middle if abs(middle) > _LARGE * (high - low) else 0.0
+        return problem._objective.total
+    return problem._sign * float(problem._on_outcomes.sum())
 
 
 def _common_factor(problem: Problem, a: Array, present: Array) -> float:
@@ -104,7 +75,7 @@ def _common_factor(problem: Problem, a: Array, present: Array) -> float:
     factor = 0.0
     for rows in (np.flatnonzero(present)[:1], present):  # one row usually settles it
         block = problem.C[rows][:, used]
-        factor = _constant((block.toarray() if sparse.issparse(block) else block) / a[used])
+        factor = large_constant((block.toarray() if sparse.issparse(block) else block) / a[used])
         if not factor:
             break
     return factor

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array, matrix, sized, vector
+from .arrays import Array, large_constant, matrix, sized, vector
 from .criteria import Bound, Linear, Steps, Wowa
 from .regions import Polyhedron, Simplex
 from .units import Units, measure_units
@@ -20,6 +20,7 @@ class Criterion(NamedTuple):
     steps: Steps
     p: Array
     mass: float  # the sum of |w|
+    total: float  # the sum of w
     limit: float | None
 
 
@@ -67,7 +68,7 @@ class Problem:
 
         # Everything below describes the minimisation of sign * objective.
         self._objective: Criterion | None = None
-        self._cost, self._constant = np.zeros(q), 0.0
+        self._on_outcomes, self._cost, self._constant = np.zeros(m), np.zeros(q), 0.0
         if isinstance(objective, Wowa):
             self._objective = _criterion(objective, self._sign, None, m, name)
         else:
@@ -76,7 +77,7 @@ class Problem:
             if objective.y is not None:
                 g = self._sign * sized(objective.y, m, "Linear's y", "row of C")
                 self._cost += g @ self.C
-                self._constant = float(g @ self.offset)
+                self._on_outcomes, self._constant = g, float(g @ self.offset)
 
         self.subject_to = tuple(subject_to) if isinstance(subject_to, Iterable) else (subject_to,)
         bounds = []
@@ -91,6 +92,19 @@ class Problem:
     def _criteria(self) -> tuple[Criterion, ...]:
         """The objective, if it is a WOWA, then the bounds."""
         return self._bounds if self._objective is None else (self._objective, *self._bounds)
+
+    @cached_property
+    def _counted(self) -> Array:
+        """A mask of the outcomes that count for anything."""
+        counted = self._on_outcomes != 0
+        for criterion in self._criteria:
+            counted |= criterion.p > 0
+        return counted
+
+    @cached_property
+    def _shift(self) -> float:
+        """A large constant in the offset. Sums are taken without it, or it would swamp them."""
+        return large_constant(self.offset[self._counted]) if self._counted.any() else 0.0
 
     @cached_property
     def _units(self) -> Units:
@@ -124,4 +138,7 @@ def _criterion(wowa: Wowa, sign: int, limit: float | None, m: int, place: str) -
         )
     p = np.full(m, 1 / m) if wowa.p is None else sized(wowa.p, m, f"{place}: p", "row of C")
     steps = wowa._oriented(sign)
-    return Criterion(sign, steps, p, float(np.abs(steps.slopes) @ np.diff(steps.knots)), limit)
+    w = steps.slopes * np.diff(steps.knots)
+    return Criterion(
+        sign, steps, p, float(np.abs(w).sum()), float(w.sum(dtype=np.longdouble)), limit
+    )

@@ -34,26 +34,31 @@ class Units(NamedTuple):
 
 
 def measure_units(problem: "Problem") -> Units:
-    importances = [criterion.p for criterion in problem._criteria]
-    box = _implied_box(problem._region)
-    units = _measure(problem, importances, box)
     # A huge outcome that w ignores, as max-min does the best off, must not loosen every check.
-    sizes = row_sizes(problem.C, units.x) + np.abs(problem.offset)
+    # Which are huge depends on the size of x, and that on the offset: so measure twice.
+    box, offsets = _implied_box(problem._region), np.abs(problem.offset)
+    first = _discounts(offsets)
+    units = _measure(problem, first, box)
+    second = _discounts(row_sizes(problem.C, units.x) + offsets)
+    return units if np.array_equal(first, second) else _measure(problem, second, box)
+
+
+def _discounts(sizes: Array) -> Array | float:
+    """The factors that bring outlying sizes down to the cap."""
     positive = sizes[sizes > 0]
     if not positive.size or positive.max() <= _OUTLIER * positive.min():
-        return units
+        return 1.0
     cap = _OUTLIER * np.quantile(positive, 0.5, method="lower")
-    if positive.max() <= cap:
-        return units
-    return _measure(problem, [p * (cap / np.maximum(sizes, cap)) for p in importances], box)
+    return 1.0 if positive.max() <= cap else cap / np.maximum(sizes, cap)
 
 
-def _measure(problem: "Problem", importances: list[Array], box: tuple[Array, Array]) -> Units:
+def _measure(problem: "Problem", discounts: Array | float, box: tuple[Array, Array]) -> Units:
     region, criteria = problem._region, problem._criteria
     q, r = region.lower.size, region.b.size
     columns = np.zeros((len(criteria) + 1, q))
     offsets, levels = np.zeros((2, len(criteria)))
-    for k, (criterion, p) in enumerate(zip(criteria, importances, strict=True)):
+    for k, criterion in enumerate(criteria):
+        p = criterion.p * discounts
         columns[k] = criterion.mass * column_moment(problem.C, p, np.abs)
         offsets[k] = criterion.mass * (p @ np.abs(problem.offset))
         levels[k] = offsets[k] + abs(criterion.limit or 0.0)

@@ -71,8 +71,7 @@ def frontier(
     safest = problem(risk, sign)
     criterion = safest._criteria[0]
     if maximize is None:
-        total = criterion.steps.slopes @ np.diff(criterion.steps.knots)
-        maximize = sign * total <= 1e-9 * criterion.mass
+        maximize = sign * criterion.total <= 1e-9 * criterion.mass
     mean, sense = Linear(criterion.p), -1 if maximize else 1
     if rho is None:
         limits = np.linspace(*_ends(safest, problem(mean, sense), run), points)

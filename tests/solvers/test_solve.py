@@ -174,3 +174,14 @@ def test_a_false_claim_never_reaches_the_user(monkeypatch, claim):
 
     monkeypatch.setattr(highs, "solve_model", lying)
     assert jw.solve(criterion_problem(), **ROUTES["dual"]).status == "numerical_error"
+
+
+@every_route
+def test_a_huge_offset_that_w_ignores_loosens_nothing_over_free_variables(route):
+    rng = np.random.default_rng(0)
+    C, y0 = rng.normal(size=(20, 4)), rng.normal(size=20)
+    risk, free = jw.Wowa([0.5, 0.3, 0.2, 0]), jw.Polyhedron(lower=-np.inf)
+    near, far = (
+        jw.Problem(C, minimize=risk, offset=np.r_[-k, y0[1:]], over=free) for k in (1e2, 1e9)
+    )
+    assert solved(far, route).value == pytest.approx(exact(near).value, rel=1e-6)
