@@ -94,7 +94,7 @@ class Engine:
         self._report(self.iterations)
         return _STATUSES.get(highs.getModelStatus(), Status.NUMERICAL_ERROR)
 
-    def _poll(self, kind: int, _message: str, state: Any, reply: Any, _data: None) -> None:
+    def _poll(self, kind: Any, _message: str, state: Any, reply: Any, _data: None) -> None:
         reply.user_interrupt = self._interrupted
         if not self.options.progress:
             return

@@ -170,7 +170,7 @@ def _lines(program: Program, names: _Names, sign: int) -> Iterator[str]:
         yield f"    rhs {names.rows[i]} {sides[i]}"
 
     yield "BOUNDS"
-    for j in np.flatnonzero((program.lower != 0) | (program.upper < np.inf) | integer):
+    for j in np.flatnonzero((program.lower != 0) | (program.upper < np.inf) | integer).tolist():
         yield from _bound_lines(names.columns[j], program.lower[j], program.upper[j])
     yield "ENDATA"
 

@@ -75,7 +75,8 @@ class Ranking:
         """
         spread = self._rising[-1] - self._rising[0]
         tied = self._windows(doubt * min(_TIE, _CROWDED * spread / self._order.size))[1].sum()
-        budget = spare + min(tied, _MOST_TIED) if spare else 0
+        # Part of a huge tie would cost much and settle little: cuts deal with those.
+        budget = spare + (tied if tied <= _MOST_TIED else 0) if spare else 0
         first, widths = self._windows(self._radius(budget))
         # Ties can exceed the budget at any radius: then the narrowest windows get it.
         narrowest = np.argsort(widths, kind="stable")

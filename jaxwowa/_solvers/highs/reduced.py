@@ -30,14 +30,15 @@ REDUCED_START_TOL = 1e-7
 
 _EXACT = 1e-9  # sought in the first rounds, whatever the tolerance
 _EXACT_ROUNDS = 3
+_PRICING_ROUND = 2  # the rounds before it only free more pairs
 _ROUNDS = 100
 _PATIENCE = 12  # rounds in which the error must halve
 _ROUNDING = 1e-12  # an error that more rounds cannot mend
 _PAIRS_PER_TIE = 4
 _OUTCOMES_PER_PAIR = 50
 _GROWTH = 3
-_HELD = 1e-6
-_FIRST_CUTS, _MOST_CUTS = 25, 200
+_HELD = 1e-6  # how far x may move while the first basis is put right
+_STEPS_PER_ROUND, _MOST_STEPS = 25, 200
 _FULL_MODEL_SECONDS = 0.05, 20.0  # what it may be expected to cost in the second round, and ever
 _SETTINGS = {
     "presolve": "off",
@@ -57,7 +58,13 @@ def solve_reduced(form: Canonical, start: Attempt, options: Options) -> Attempt:
     return replace(attempt, formulation="reduced", iterations=engine.iterations)
 
 
+def _widening(count: int) -> int:
+    return _GROWTH ** min(count, _PRICING_ROUND)
+
+
 class _Rounds:
+    """What the rounds of one solve hand on: the centre, the cuts and the best answer."""
+
     def __init__(self, engine: Engine, form: Canonical, start: Attempt) -> None:
         self.engine, self.form, self.start = engine, form, start
         region = form.region
@@ -75,7 +82,7 @@ class _Rounds:
         first, most = _FULL_MODEL_SECONDS
         least, improved = np.inf, 0
         for count in range(_ROUNDS):
-            if count == 2:
+            if count == _PRICING_ROUND:
                 self._adopt_start()
             if count and seconds <= min(first * _GROWTH ** (count - 1), most):
                 return self._finish(solve_linear(self.engine, Model(form), formulation))
@@ -109,25 +116,37 @@ class _Rounds:
     def _round(self, count: int) -> Attempt | None:
         """Improve the centre with cuts alone, which are cheap, then free the pairs near it."""
         region, m = self.form.region, self.form.offset.size
-        if count > 1 and (attempt := self._relax(count, 0, min(_FIRST_CUTS * count, _MOST_CUTS))):
+        steps = min(_STEPS_PER_ROUND * count, _MOST_STEPS)
+        if count >= _PRICING_ROUND and (attempt := self._relax(count, 0, steps)):
             return attempt
         # A vertex has about one tie for each variable that is strictly inside its limits.
         ties = np.count_nonzero((region.lower < self.centre) & (self.centre < region.upper))
-        spare = _PAIRS_PER_TIE * (min(ties, m) + 10) + m // _OUTCOMES_PER_PAIR
-        return self._relax(count, spare * _GROWTH ** min(count, 2), 0)
+        spare = _PAIRS_PER_TIE * (min(int(ties), m) + 10) + m // _OUTCOMES_PER_PAIR
+        return self._relax(count, spare * _widening(count), 0)
 
-    def _relax(self, count: int, spare: int, steps: int) -> Attempt | None:
-        form, region, tol = self.form, self.form.region, self.engine.options.tol
-        relaxation = Relaxation(form, self.centre, spare, _GROWTH ** min(count, 2), self.cuts)
-        low = np.where(np.isinf(region.lower), self.centre - self.reach, region.lower)
-        high = np.where(np.isinf(region.upper), self.centre + self.reach, region.upper)
-        session = Session(self.engine, relaxation.program.with_box(low, high))
-        if spare:
+    def _session(self, relaxation: Relaxation, *, warm: bool) -> Session:
+        box = self._box()
+        session = Session(self.engine, relaxation.program.with_box(*box))
+        if warm:
             # With x held at the centre the basis is known, and few pivots lead on from there.
             session.set_basis(*relaxation.basis)
-            session.set_box(*(np.clip(self.centre + side, low, high) for side in (-_HELD, _HELD)))
+            session.set_box(*(np.clip(self.centre + side, *box) for side in (-_HELD, _HELD)))
             session.run(_SETTINGS)
-            session.set_box(low, high)
+            session.set_box(*box)
+        return session
+
+    def _box(self) -> tuple[Array, Array]:
+        lower, upper = self.form.region.lower, self.form.region.upper
+        return (
+            np.where(np.isinf(lower), self.centre - self.reach, lower),
+            np.where(np.isinf(upper), self.centre + self.reach, upper),
+        )
+
+    def _relax(self, count: int, spare: int, steps: int) -> Attempt | None:
+        """Solve a relaxation, and again after each of ``steps`` pricings. None means go on."""
+        form, region, tol = self.form, self.form.region, self.engine.options.tol
+        relaxation = Relaxation(form, self.centre, spare, _widening(count), self.cuts)
+        session, (low, high) = self._session(relaxation, warm=spare > 0), self._box()
         used = np.zeros(0, bool)
         for step in range(steps + 1):
             run = session.run(_SETTINGS)
@@ -140,8 +159,9 @@ class _Rounds:
             if error <= (min(tol, _EXACT) if count < _EXACT_ROUNDS else tol):
                 return Attempt(Status.OPTIMAL, "highs", x=x, duals=duals)
             active = relaxation.cut_multipliers(run.multipliers) > 0
-            used = active | np.pad(used, (0, active.size - used.size)) & (2 * step > steps)
-            if count > 1:
+            if 2 * step > steps:  # a cut stays if it counted in the second half
+                used = active | np.pad(used, (0, active.size - used.size))
+            if count >= _PRICING_ROUND:
                 for cut in self._price(x, term_multipliers(form, run.multipliers)):
                     session.add_rows(*relaxation.add(cut))
 
