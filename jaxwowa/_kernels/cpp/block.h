@@ -15,12 +15,18 @@ class Block {
 
  public:
   explicit Block(const Task& task)
-      : task_(task), m_(task.m), n_(task.n), y_(m_ + 1), p_(m_), spare_(spare_size()),
-        owners_(task_.has_levels() ? n_ + 1 : 0) {}
+      : task_(task),
+        m_(task.m),
+        n_(task.n),
+        y_(m_ + 1),
+        p_(m_),
+        spare_(spare_size()),
+        counts_(task_.has_levels() ? m_ + n_ + 1 : 0) {}
 
   // Evaluates rows[0], ..., rows[L - 1], which are at `places`, against their share of the fan.
   void run(const T* const* rows, Order order, const Place* places, const Share& share) {
-    if (task_.ascending) order = {order.start + (m_ - 1) * order.step, -order.step, order.lane_step};
+    if (task_.ascending)
+      order = {order.start + (m_ - 1) * order.step, -order.step, order.lane_step};
     order_ = order;
     for (int64_t j = share.first_fan; j < share.last_fan; ++j) {
       const Place offset = task_.fan[j];
@@ -30,12 +36,19 @@ class Block {
       if (j == share.first_fan && has_many_weights() && weigh_many(places, share)) return;
       switch (task_.operation) {
         case Operation::kWeights:
-          if (task_.is_owa()) weigh_ranks();
-          else task_.rows.moves_w ? weigh<true, L>() : weigh<true, 1>();
+          if (task_.is_owa())
+            weigh_ranks();
+          else
+            task_.rows.moves_w ? weigh<true, L>() : weigh<true, 1>();
           break;
-        case Operation::kQuantifier: weigh<false, L>(); break;
-        case Operation::kGini: gini(); break;
-        default: curve();
+        case Operation::kQuantifier:
+          task_.rows.moves_w ? weigh<false, L>() : weigh<false, 1>();
+          break;
+        case Operation::kGini:
+          gini();
+          break;
+        default:
+          task_.rows.moves_w ? curve<L>() : curve<1>();
       }
       if (task_.omega.length()) write_omega();
     }
@@ -93,6 +106,28 @@ class Block {
     flaw_ = flaw + 0 * total + 0 * (1 / total);
   }
 
+  // Counts the knots or levels below each of `count` masses in [0, 1].
+  template <int kRows>
+  JAXWOWA_INLINE void count_edges_below(const Doubles* masses, int64_t count, Ints* below) const {
+    Locator to[kRows];
+    for (int lane = 0; lane < kRows; ++lane) to[lane] = task_.locator(at_[lane].w);
+    for (int64_t i = 0; i < count; ++i) {
+      below[i] = __builtin_convertvector(masses[i] * to[0].cells, Ints);
+    }
+    for (int64_t i = 0; i < count; ++i) {
+      const int32_t* cell = reinterpret_cast<const int32_t*>(below + i);
+      if (task_.has_crowded_cells()) {
+        below[i] =
+            gather<int32_t, L>([&](int l) { return to[l % kRows].search(cell[l], masses[i][l]); });
+      } else {
+        const auto k = gather<int32_t, L>([&](int l) { return to[l % kRows].cell[cell[l]].below; });
+        const auto next =
+            gather<double, L>([&](int l) { return to[l % kRows].cell[cell[l]].next; });
+        below[i] = k - __builtin_convertvector(next < masses[i], Ints);
+      }
+    }
+  }
+
   // (5): with equal masses and n = m, omega is w.
   void weigh_ranks() {
     const double* w[L];
@@ -106,18 +141,15 @@ class Block {
     write_value(sum);
   }
 
-  // (6) and (7). Inside one segment of w*, omega is slope times mass, which keeps tiny masses exact.
+  // (6) and (7). Inside one segment of w*, omega is slope times mass, which keeps tiny masses
+  // exact.
   template <bool kEvenKnots, int kRows>
   JAXWOWA_OUTLINE void weigh() {
     const double *knots[kRows], *values[kRows], *slopes[kRows];
-    Locator locate[kRows];
     for (int lane = 0; lane < kRows; ++lane) {
       values[lane] = task_.values(at_[lane].w);
       slopes[lane] = task_.slopes(at_[lane].w);
-      if constexpr (!kEvenKnots) {
-        knots[lane] = task_.knots(at_[lane].w);
-        locate[lane] = task_.locator(at_[lane].w);
-      }
+      if constexpr (!kEvenKnots) knots[lane] = task_.knots(at_[lane].w);
     }
     const double end = kEvenKnots ? n_ : 1, top = kEvenKnots ? n_ - 0.5 : 1;
     const double tolerance = task_.tolerance;
@@ -135,15 +167,15 @@ class Block {
         const Doubles position = mass < total ? mass * scale : end;
         const Doubles slack = mass < total ? position * tolerance : 0;
         const Doubles reach = position + slack < top ? position + slack : top;
-        Doubles& knot = starts[j];
         if constexpr (kEvenKnots) {
           segments[j] = __builtin_convertvector(reach, Ints);
-          knot = __builtin_convertvector(segments[j], Doubles);
+          starts[j] = __builtin_convertvector(segments[j], Doubles);
         } else {
-          segments[j] = gather<int32_t, L>([&](int l) { return locate[l](reach[l]); });
-          knot = gather<double, L>([&](int l) { return knots[l][segments[j][l]]; });
+          Ints& k = segments[j];
+          count_edges_below<kRows>(&reach, 1, &k);
+          starts[j] = gather<double, L>([&](int l) { return knots[l % kRows][k[l]]; });
         }
-        offsets[j] = position - knot > slack ? position - knot : 0;
+        offsets[j] = position - starts[j] > slack ? position - starts[j] : 0;
       }
       for (int j = 0; j < count; ++j) {
         const int64_t i = first + j;
@@ -151,7 +183,8 @@ class Block {
         const auto value = gather<double, L>([&](int l) { return values[l % kRows][k[l]]; });
         const auto slope = gather<double, L>([&](int l) { return slopes[l % kRows][k[l]]; });
         const Doubles height = value + slope * offsets[j];
-        const Doubles omega = starts[j] == last_start ? slope * (ps[i] * scale) : height - last_height;
+        const Doubles omega =
+            starts[j] == last_start ? slope * (ps[i] * scale) : height - last_height;
         sum += omega * (omega != 0 ? ys[i] : 0);
         if (omegas) omegas[i] = omega;
         last_start = starts[j];
@@ -227,45 +260,56 @@ class Block {
 
   // (13), or the quantile function. Merging masses with levels would mispredict at every step, so
   // each outcome marks the first level that covers it, and a running maximum fills the gaps.
+  template <int kRows>
   JAXWOWA_OUTLINE void curve() {
     const int64_t m = m_, n = n_;
-    const Doubles total = total_, scale = 1 / total, *ys = y_.data(), *ps = p_.data();
-    Doubles *starts = spare_.data(), *areas = starts + m + 1, mass{}, area{};
+    const double* levels[kRows];
+    const int32_t* slots[kRows];
+    T* out[L];
+    for (int lane = 0; lane < L; ++lane) {
+      levels[lane % kRows] = task_.values(at_[lane].w);
+      slots[lane % kRows] = task_.slots(at_[lane].w);
+      out[lane] = task_.result.row<T>(at_[lane].out);
+      for (int64_t k = 0; k < n; k += 64 / sizeof(T)) __builtin_prefetch(out[lane] + k, 1);
+    }
+    const Doubles scale = 1 / total_, flaw = flaw_, *ys = y_.data(), *ps = p_.data();
+    Doubles *starts = spare_.data(), *areas = starts + m + 1, mass{}, area{}, last_y{};
     starts[0] = areas[0] = Doubles{};
     for (int64_t i = 0; i < m; ++i) {
       mass += ps[i];
       area += ps[i] * scale * ys[i];
       starts[i + 1] = mass * scale < 1 ? mass * scale : 1;
       areas[i + 1] = area;
+      last_y = ps[i] > 0 ? ys[i] : last_y;
     }
-    int32_t* owners = owners_.data();
-    for (int lane = 0; lane < L; ++lane) {
-      T* out = task_.result.row<T>(at_[lane].out);
-      if (flaw_[lane] != 0) {
-        std::fill_n(out, n, kNan);
-        continue;
-      }
-      const Locator locate = task_.locator(at_[lane].w);
-      const double* levels = task_.values(at_[lane].w);
-      const int32_t* slots = task_.slots(at_[lane].w);
-      std::fill_n(owners, n, 0);
-      for (int32_t i = 1; i <= m; ++i) owners[locate(starts[i][lane])] = i;
-      int32_t i = 0;  // the number of outcomes that the level covers
-      if (task_.operation == Operation::kLorenz) {
-        const double tolerance = task_.tolerance;
-        for (int64_t k = 0; k < n; ++k) {
-          i = std::max(i, owners[k]);
-          const double rest = levels[k] - starts[i][lane];
-          out[slots[k]] = areas[i][lane] + (rest <= levels[k] * tolerance ? 0 : rest * ys[i][lane]);
-        }
+
+    // The first level to cover each outcome, and how many outcomes each level covers.
+    Ints *firsts = counts_.data(), *covered = firsts + m, most{};
+    count_edges_below<kRows>(starts + 1, m, firsts);
+    std::fill_n(covered, n, Ints{});
+    for (int32_t i = 0; i < m; ++i) {
+      const Ints first = firsts[i];
+#pragma GCC unroll 8
+      for (int lane = 0; lane < L; ++lane) covered[first[lane]][lane] = i + 1;
+    }
+    for (int64_t k = 0; k < n; ++k) covered[k] = most = covered[k] < most ? most : covered[k];
+
+    const bool is_lorenz = task_.operation == Operation::kLorenz;
+    const double tolerance = task_.tolerance;
+    for (int64_t k = 0; k < n; ++k) {
+      const int32_t* i = reinterpret_cast<const int32_t*>(covered + k);
+      const auto level = gather<double, L>([&](int l) { return levels[l % kRows][k]; });
+      Doubles result = gather<double, L>([&](int l) { return ys[i[l]][l]; });
+      if (is_lorenz) {
+        const Doubles rest = level - gather<double, L>([&](int l) { return starts[i[l]][l]; });
+        result = rest <= level * tolerance ? 0 : rest * result;
+        result += gather<double, L>([&](int l) { return areas[i[l]][l]; });
       } else {
-        int32_t last = m - 1;
-        while (last > 0 && ps[last][lane] == 0) --last;
-        for (int64_t k = 0; k < n; ++k) {
-          i = std::max(i, owners[k]);
-          out[slots[k]] = ys[levels[k] < 1 ? std::min(i, last) : last][lane] + 0 * levels[k];
-        }
+        result = (level < 1 ? result : last_y) + 0 * level;
       }
+      result += flaw;
+#pragma GCC unroll 8
+      for (int lane = 0; lane < L; ++lane) out[lane][slots[lane % kRows][k]] = result[lane];
     }
   }
 
@@ -274,16 +318,14 @@ class Block {
     for (int lane = 0; lane < L; ++lane) *task_.result.row<T>(at_[lane].out) = value[lane];
   }
 
-  void write_omega() const {
-    const Doubles* omegas = spare_.data();
-    for (int lane = 0; lane < L; ++lane) {
-      T* out = task_.omega.row<T>(at_[lane].out);
-      if (flaw_[lane] != 0) {
-        std::fill_n(out, m_, kNan);
-        continue;
-      }
-#pragma GCC unroll 4
-      for (int64_t i = 0; i < m_; ++i) out[index_of(order_, i, lane)] = omegas[i][lane];
+  JAXWOWA_OUTLINE void write_omega() const {
+    T* out[L];
+    for (int lane = 0; lane < L; ++lane) out[lane] = task_.omega.row<T>(at_[lane].out);
+    for (int64_t i = 0; i < m_; ++i) {
+      const Doubles omega = spare_[i] + flaw_;
+      const Ints index = gather<int32_t, L>([&](int lane) { return index_of(order_, i, lane); });
+#pragma GCC unroll 8
+      for (int lane = 0; lane < L; ++lane) out[lane][index[lane]] = omega[lane];
     }
   }
 
@@ -297,7 +339,7 @@ class Block {
   const Task& task_;
   const int64_t m_, n_;
   const Buffer<Doubles> y_, p_, spare_;
-  const Buffer<int32_t> owners_;
+  const Buffer<Ints> counts_;
   Order order_{};
   Place at_[L];
   Doubles total_{};

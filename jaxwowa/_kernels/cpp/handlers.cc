@@ -28,7 +28,8 @@ Array view(const ffi::AnyBuffer& buffer) {
 ffi::Error handle(ffi::AnyBuffer y, ffi::AnyBuffer p, ffi::AnyBuffer w,
                   ffi::Result<ffi::AnyBuffer> result, ffi::Result<ffi::AnyBuffer> omega,
                   int64_t operation, bool ascending) {
-  if (try_evaluate(operation, ascending, {view(y), view(p), view(w), view(*result), view(*omega)})) {
+  if (try_evaluate(operation, ascending,
+                   {view(y), view(p), view(w), view(*result), view(*omega)})) {
     return ffi::Error::Success();
   }
   return ffi::Error(ffi::ErrorCode::kResourceExhausted, "jaxwowa's kernel ran out of memory");

@@ -56,7 +56,8 @@ bool encode(const T* keys, int64_t n, int bits, bool evenly, uint64_t* items) {
     if (low == high && !has_nan) return false;
     const double scale = double((int64_t{1} << bits) - 1) / (double(high) - low);
     if (!has_nan && scale > 0 && std::isfinite(scale)) {
-      for (int64_t i = 0; i < n; ++i) items[i] = int64_t((double(high) - keys[i]) * scale) << 32 | i;
+      for (int64_t i = 0; i < n; ++i)
+        items[i] = int64_t((double(high) - keys[i]) * scale) << 32 | i;
       return true;
     }
   }

@@ -42,7 +42,8 @@ void run_by_radix(const Task& task, const Share& share) {
 
 inline void run(const Task& task, const Share& share) {
   if (task.m <= kLongestNetwork && share.last_row - share.first_row > 2) {
-    task.y.item_size == 8 ? run_by_network<double>(task, share) : run_by_network<float>(task, share);
+    task.y.item_size == 8 ? run_by_network<double>(task, share)
+                          : run_by_network<float>(task, share);
   } else {
     task.y.item_size == 8 ? run_by_radix<double>(task, share) : run_by_radix<float>(task, share);
   }

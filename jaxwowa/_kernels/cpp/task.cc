@@ -27,13 +27,22 @@ void Axes::add(int64_t size, Place step) {
   axes.push_back({size, step});
 }
 
-Task::Task(Operation operation, bool ascending, Array y, Array p, Array w, Array result, Array omega)
-    : operation(operation), ascending(ascending), y(y), p(p), w(w), result(result), omega(omega),
-      m(y.length()), n(operation == Operation::kQuantifier ? w.length() / 2 - 1 : w.length()) {
+Task::Task(Operation operation, bool ascending, Array y, Array p, Array w, Array result,
+           Array omega)
+    : operation(operation),
+      ascending(ascending),
+      y(y),
+      p(p),
+      w(w),
+      result(result),
+      omega(omega),
+      m(y.length()),
+      n(operation == Operation::kQuantifier ? w.length() / 2 - 1 : w.length()) {
   // The same rule as `tolerance` in ranked.py, but the sums here are always in float64.
   const bool narrow = (p.length() && p.item_size == 4) || (w.length() && w.item_size == 4);
-  tolerance = std::max(2 * std::sqrt(double(m)) * std::numeric_limits<double>::epsilon(),
-                       narrow ? std::min(2.4e-7, 0.1 / std::max(m, has_levels() ? 0 : 300 * n)) : 0.0);
+  tolerance =
+      std::max(2 * std::sqrt(double(m)) * std::numeric_limits<double>::epsilon(),
+               narrow ? std::min(2.4e-7, 0.1 / std::max(m, has_levels() ? 0 : 300 * n)) : 0.0);
   broadcast();
   if (operation == Operation::kWeights) tabulate_weights();
   if (operation == Operation::kQuantifier) tabulate_quantifiers();
@@ -43,7 +52,8 @@ Task::Task(Operation operation, bool ascending, Array y, Array p, Array w, Array
 void Task::broadcast() {
   Place step{1, 1, 1};
   for (int64_t back = 1; back < result.rank; ++back) {
-    const int64_t size = size_of(result, back), p_size = size_of(p, back), w_size = size_of(w, back);
+    const int64_t size = size_of(result, back), p_size = size_of(p, back),
+                  w_size = size_of(w, back);
     if (size != 1) {
       Axes& axes = size_of(y, back) == 1 ? fan : rows;
       axes.add(size, {p_size == 1 ? 0 : step.p, w_size == 1 ? 0 : step.w, step.out});
@@ -108,13 +118,16 @@ void Task::tabulate_levels() {
 void Task::tabulate_cells() {
   const int64_t count = w.rows();
   // A power of two, so that the cells' ends are exact.
-  for (cell_count_ = 4; cell_count_ < std::min<int64_t>(4 * n, 1 << 22);) cell_count_ *= 2;
-  cells_ = Buffer<int32_t>(count * (cell_count_ + 1));
+  const int64_t wanted = std::clamp<int64_t>(2 * n, count == 1 ? 64 : 4, 1 << 20);
+  for (cell_count_ = 1; cell_count_ < wanted;) cell_count_ *= 2;
+  cells_ = Buffer<Locator::Cell>(count * (cell_count_ + 2));
   for (int64_t row = 0; row < count; ++row) {
-    const double* edge = knots(row) + 1;
-    for (int32_t cell = 0, k = 0; cell <= cell_count_; ++cell) {
+    const double* edge = knots(row) + 1;  // They end in an infinity.
+    for (int32_t cell = 0, k = 0; cell < cell_count_ + 2; ++cell) {
+      const int32_t before = k;
       while (edge[k] * cell_count_ < cell) ++k;
-      cells_[row * (cell_count_ + 1) + cell] = k;
+      crowded_ |= k > before + 1;
+      cells_[row * (cell_count_ + 2) + cell] = {edge[k], k};
     }
   }
 }

@@ -65,18 +65,19 @@ struct Axes {
   }
 };
 
-// Counts the sorted edges below a mass in [0, 1], in constant time unless they cluster.
+// Splits [0, 1] into equal cells, to count the sorted edges below a mass in constant time.
 struct Locator {
-  const double* edge;   // `count` edges, then infinity
-  const int32_t* cell;  // the answer at 0, 1 / cells, ..., 1
-  int64_t count;
+  struct Cell {
+    double next;    // the first edge that is not below the cell
+    int32_t below;  // the number of edges that are
+  };
+  const double* edge;
+  const Cell* cell;  // Those at 0, 1 / cells, ..., 1, and one more.
   double cells;
 
-  int32_t operator()(double mass) const {
-    int32_t k = cell[int32_t(mass * cells)];
-    k += edge[k] < mass;
-    if (__builtin_expect(edge[k] < mass, 0)) k = std::lower_bound(edge + k, edge + count, mass) - edge;
-    return k;
+  // For when a cell may hold several edges.
+  int32_t search(int32_t i, double mass) const {
+    return std::lower_bound(edge + cell[i].below, edge + cell[i + 1].below, mass) - edge;
   }
 };
 
@@ -102,9 +103,9 @@ class Task {
   // Levels are held in increasing order in `values`, and `slots` says where each came from.
   const int32_t* slots(int64_t row) const { return &slots_[row * n]; }
   Locator locator(int64_t row) const {
-    const int64_t count = operation == Operation::kQuantifier ? n - 1 : n;
-    return {knots(row) + 1, &cells_[row * (cell_count_ + 1)], count, double(cell_count_)};
+    return {knots(row) + 1, &cells_[row * (cell_count_ + 2)], double(cell_count_)};
   }
+  bool has_crowded_cells() const { return crowded_; }
 
   bool has_levels() const {
     return operation == Operation::kLorenz || operation == Operation::kQuantile;
@@ -119,8 +120,10 @@ class Task {
   void tabulate_cells();
 
   Buffer<double> knots_, values_, slopes_;
-  Buffer<int32_t> slots_, cells_;
+  Buffer<int32_t> slots_;
+  Buffer<Locator::Cell> cells_;
   int64_t cell_count_ = 0;
+  bool crowded_ = false;
 };
 
 // The rows of y in [first_row, last_row), each against the fan in [first_fan, last_fan).
