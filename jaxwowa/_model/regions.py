@@ -10,6 +10,8 @@ from scipy import sparse
 
 from .arrays import Array, Matrix, matrix, sized, vector
 
+_REMOTE = 1e20  # many solvers read this as infinity; as a number it would swamp any certificate
+
 
 class Entries(NamedTuple):
     """The nonzeros of a matrix, by row. Cheaper than ``scipy.sparse`` for small ones."""
@@ -89,6 +91,10 @@ class Polyhedron:
             raise TypeError("lower and upper cannot be None; for no limit use -np.inf or np.inf")
         self.lower = vector(lower, "lower", scalar=True, allow=-np.inf)
         self.upper = vector(upper, "upper", scalar=True, allow=np.inf)
+        for name, side in (("lower", self.lower), ("upper", self.upper)):
+            remote = side[np.isfinite(side) & (np.abs(side) >= _REMOTE)]
+            if remote.size:
+                raise ValueError(f"{name} holds {remote[0]:g}; if that means no limit, use np.inf")
         if self.lower.ndim and self.upper.ndim:
             sized(self.upper, self.lower.size, "upper", "entry of lower")
         low, high = np.broadcast_arrays(np.atleast_1d(self.lower), self.upper)

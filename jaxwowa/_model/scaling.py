@@ -72,8 +72,8 @@ def _typical_size(problem: Problem, x: Array, rows: Array) -> float:
     limits = [abs(criterion.limit or 0.0) for criterion in problem._criteria]
     sides = np.concatenate([np.abs(region.b), units.offsets + limits, [0.0]]) / rows
     sides[np.bincount(units.matrix.rows, minlength=rows.size) == 0] = 0
-    box = np.abs([region.lower, region.upper]) / x
-    return _median(np.append(sides, _median(box[box < np.inf]))) or 1.0
+    box = (np.abs([units.lower, units.upper]) / x)[np.isfinite([region.lower, region.upper])]
+    return _median(np.append(sides, _median(box))) or 1.0
 
 
 def _largest(index: Array, values: Array, size: int) -> Array:

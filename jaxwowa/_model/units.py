@@ -29,7 +29,7 @@ class Units(NamedTuple):
     x: Array  # (q,)
     rows: Array  # of each row of `matrix`
     prices: Array  # (q,): of the reduced costs
-    lower: Array  # the box, with what the rows imply in place of infinite sides
+    lower: Array  # the box, tightened by what the rows imply
     upper: Array
 
 
@@ -109,7 +109,7 @@ def _spread(matrix: Entries, rows: Array, columns: Array) -> tuple[Array, Array]
 
 
 def _implied_box(region: Region) -> tuple[Array, Array]:
-    """Replace infinite sides of the box by finite ones that hold on the whole region."""
+    """Tighten the box by what the rows imply, for as long as infinite sides become finite."""
     lower, upper = region.lower, region.upper
     i, j, a = region.entries
     equal = i < region.equalities
@@ -119,8 +119,6 @@ def _implied_box(region: Region) -> tuple[Array, Array]:
     rising = a > 0
     missing = np.isinf(lower).sum() + np.isinf(upper).sum()
     for _ in range(_PASSES):
-        if not missing:
-            break
         least = a * np.where(rising, lower[j], upper[j])
         endless = np.isinf(least)
         least[endless] = 0
@@ -130,9 +128,9 @@ def _implied_box(region: Region) -> tuple[Array, Array]:
         low, high = np.full_like(lower, -np.inf), np.full_like(upper, np.inf)
         np.minimum.at(high, j[usable & rising], side[usable & rising])
         np.maximum.at(low, j[usable & ~rising], side[usable & ~rising])
-        lower = np.where(np.isinf(lower), np.minimum(low, upper), lower)
-        upper = np.where(np.isinf(upper), np.maximum(high, lower), upper)
+        lower = np.clip(low, lower, upper)
+        upper = np.clip(high, lower, upper)
         before, missing = missing, np.isinf(lower).sum() + np.isinf(upper).sum()
-        if missing == before:
+        if missing in (0, before):
             break
     return lower, upper

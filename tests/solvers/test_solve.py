@@ -185,3 +185,15 @@ def test_a_huge_offset_that_w_ignores_loosens_nothing_over_free_variables(route)
         jw.Problem(C, minimize=risk, offset=np.r_[-k, y0[1:]], over=free) for k in (1e2, 1e9)
     )
     assert solved(far, route).value == pytest.approx(exact(near).value, rel=1e-6)
+
+
+@every_route
+def test_a_remote_limit_that_the_rows_make_idle_changes_nothing(route):
+    over = jw.Polyhedron(A_eq=np.ones((1, 8)), b_eq=[1], upper=1e15)
+    solution = solved(criterion_problem(over=over), route)
+    assert solution.value == pytest.approx(exact(criterion_problem()).value, rel=1e-6)
+
+
+def test_a_stand_in_for_infinity_is_refused():
+    with pytest.raises(ValueError, match=r"upper holds 1e\+30.*np.inf"):
+        jw.Polyhedron(upper=[1, 1e30])

@@ -92,10 +92,12 @@ def measure_dual(
 
     trials = budget[None]
     if saddle.budget is not None:
-        # Beyond these two, an unlimited variable gains for ever. On the simplex the first is best.
+        # Beyond these two, a variable that its own limits do not hold would run off.
+        # On the simplex the first is the best of all multipliers.
         a, b = saddle.budget
         zeroing = -reduced / jnp.where(a == 0, 1, a)
-        up, down = jnp.isinf(variables.upper), jnp.isinf(variables.lower)
+        up = jnp.isinf(variables.upper) | (variables.implied_upper < variables.upper)
+        down = jnp.isinf(variables.lower) | (variables.implied_lower > variables.lower)
         least = jnp.max(jnp.where((a > 0) & up | (a < 0) & down, zeroing, -jnp.inf))
         most = jnp.min(jnp.where((a < 0) & up | (a > 0) & down, zeroing, jnp.inf))
         trials = jnp.stack([budget, least, most])
