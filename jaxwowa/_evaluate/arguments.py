@@ -54,6 +54,8 @@ def prepare(y: Any, w: Any, p: Any, signed: bool, *, keep_float32: bool = False)
     if not isinstance(signed, bool | np.bool_):
         raise TypeError(f"signed must be True or False, not {signed!r}")
     if isinstance(w, Quantifier):
+        if w.knots.ndim != 1:
+            raise ValueError("w is a batch of quantifiers; map over it with jax.vmap")
         is_jax = isinstance(w.knots, jax.Array) or isinstance(w.values, jax.Array)
         if not isinstance(w.knots, Tracer) and not isinstance(w.values, Tracer):
             check_weights(w, signed)
@@ -99,9 +101,12 @@ def _combine(y: Any, w: Any, p: Any, is_jax: bool, keep_float32: bool) -> Argume
 
     if type(y) is np.ndarray and not is_jax:
         dtype = np.float32 if y.dtype.char == "f" else np.float64
-        y = y.astype(dtype if keep_float32 else np.float64, copy=False)
-        w = w.astype(np.float64, copy=False) if type(w) is np.ndarray else w
-        p = p if p is None else p.astype(np.float64, copy=False)
+        y = _own_view(y, dtype if keep_float32 else np.float64)
+        p = p if p is None else _own_view(p)
+        if isinstance(w, Quantifier):
+            w = Quantifier.tree_unflatten(None, (_own_view(w.knots), _own_view(w.values)))
+        elif not callable(w):
+            w = _own_view(w)
         return Arguments(y, w, p, batch, dtype, is_numpy=True)
 
     result = jax.dtypes.canonicalize_dtype(y.dtype)
@@ -112,6 +117,11 @@ def _combine(y: Any, w: Any, p: Any, is_jax: bool, keep_float32: bool) -> Argume
         w = jnp.asarray(w, working)
     p = p if p is None else jnp.asarray(p, working)
     return Arguments(jnp.asarray(y, working), w, p, batch, result, is_numpy=False)
+
+
+def _own_view(array: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+    """JAX caches its conversion of an array by identity alone, and the caller's may be float32."""
+    return array.astype(dtype, copy=False).view()
 
 
 def _broadcast(y: Any, w: Any, p: Any) -> tuple[int, ...]:

@@ -1,5 +1,6 @@
 """The evaluation kernel as one JAX function: either back end, under one rule for derivatives."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -27,7 +28,23 @@ def _compiled(request: Request, backend: str, y: Array, p: Array, w: Array) -> t
     if 0 in batch or lengths[0] == 0:
         return jnp.zeros((*batch, lengths[0]), y.dtype), jnp.zeros((*batch, lengths[1]), y.dtype)
     y, p, w = (jnp.expand_dims(x, range(len(batch) + 1 - x.ndim)) for x in (y, p, w))
-    return _evaluate(request, *native.vary_alike(y, p, w))
+    return _on_shards(lambda *shards: _evaluate(request, *native.vary_alike(*shards)), y, p, w)
+
+
+def _on_shards(function: Callable[..., Any], *arrays: Array) -> Any:
+    """Let each device evaluate its own rows, if any array's type says that it is sharded."""
+    shardings = [jax.typeof(array).sharding for array in arrays]
+    sharding = next((each for each in shardings if any(each.spec)), None)
+    if sharding is None:
+        return function(*arrays)
+    leading = sharding.spec[:-1]
+    specs = tuple(
+        jax.P(*(axis if size > 1 else None for axis, size in zip(leading, x.shape, strict=False)))
+        for x in arrays
+    )
+    mesh = sharding.mesh
+    placed = jax.reshard(arrays, tuple(jax.NamedSharding(mesh, spec) for spec in specs))
+    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=jax.P(*leading))(*placed)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

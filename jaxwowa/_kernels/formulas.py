@@ -1,7 +1,7 @@
 """The paper's formulas on ordered rows, in pure JAX.
 
 They are the portable back end, and the derivatives in ``w`` and ``p`` of both back ends. As in
-ranked.py, outcomes run along the first axis. cpp/block.h holds the same formulas.
+ranked.py, outcomes run along the first axis. cpp/averages.h and curves.h mirror them.
 """
 
 from typing import NamedTuple

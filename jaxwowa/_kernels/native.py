@@ -59,8 +59,8 @@ def dispatch(native: Callable[..., Any], portable: Callable[..., Any], *argument
     leaves = vary_alike(*leaves)
 
     def run(function: Callable[..., Any], *leaves: Array) -> Any:
-        results, tree = jax.tree.flatten(function(*structure.unflatten(leaves)))
-        return tree.unflatten(vary_alike(leaves[0], *results)[1:])
+        results, tree = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+        return jax.tree.unflatten(tree, vary_alike(leaves[0], *results)[1:])
 
     if backend() == "portable" or not _xla_accepts_kernel():
         return run(portable, *leaves)

@@ -74,7 +74,7 @@ def _sort(keys: Array) -> Array:
         keys = exchange(keys, partners[0])
         return lax.cond(partners[1, 0] >= 0, exchange, lambda k, _: ~k, keys, partners[1]), None
 
-    return lax.scan(two_steps, keys, _partners(len(keys)))[0]
+    return lax.scan(two_steps, keys, jnp.asarray(_partners(len(keys))))[0]
 
 
 def _partners(m: int) -> np.ndarray:

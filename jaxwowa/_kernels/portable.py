@@ -15,6 +15,8 @@ from .operations import Operation, Request
 from .ordering import portable_order, sorted_order
 from .ranked import fits_one_word, tolerance, unorder
 
+_State = tuple[Array, Array, Array, Array]
+
 
 @cache
 def kernel(request: Request) -> Any:
@@ -64,7 +66,7 @@ def _walk(y: Array, p: Array, w: Array, order: Array, with_omega: bool) -> tuple
     total = lax.scan(lambda mass, i: (mass + _pick(p, i), None), zero, order)[0]
     scale = n / total
 
-    def step(state: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], Array | None]:
+    def step(state: _State, i: Array) -> tuple[_State, Array | None]:
         mass, last_k, last_height, value = state
         outcome, share = _pick(y, i), _pick(p, i)
         mass = mass + share
@@ -72,7 +74,8 @@ def _walk(y: Array, p: Array, w: Array, order: Array, with_omega: bool) -> tuple
         slack = jnp.where(mass < total, position * relative_slack, 0)
         k = jnp.clip((position + slack).astype(jnp.int32), 0, n - 1)
         slope = _pick(w, k)
-        height = _pick(starts, k) + slope * jnp.where(position - k > slack, position - k, 0)
+        offset = position - k.astype(y.dtype)
+        height = _pick(starts, k) + slope * jnp.where(offset > slack, offset, 0)
         omega = jnp.where(k == last_k, slope * (share * scale), height - last_height)
         counts = (omega != 0) | ((share > 0) & jnp.isnan(outcome))
         value = value + omega * jnp.where(counts, outcome, 0)

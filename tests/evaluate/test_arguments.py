@@ -42,6 +42,14 @@ def test_numpy_is_evaluated_in_float64_and_one_row_gives_a_scalar():
     assert value == 1 + 2**-50
 
 
+@pytest.mark.usefixtures("either_backend")
+def test_an_array_that_jax_already_holds_in_float32():
+    y = np.array([1 + 2**-50, 1])
+    holder = jax.make_jaxpr(lambda x: x + y)(1.0)
+    assert jw.owa(y, [1, 0]) == y[0]
+    assert holder.out_avals[0].dtype == np.float32
+
+
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [

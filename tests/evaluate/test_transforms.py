@@ -128,3 +128,13 @@ def test_memory_is_linear_in_the_input():
     y, w = np.ones((2000, 200)), np.ones((64, 1, 200))
     analysis = jax.jit(jw.wowa).lower(y, w, y[0]).compile().memory_analysis()
     assert analysis.temp_size_in_bytes < 16 * y.nbytes
+
+
+@both
+def test_explicitly_sharded_rows_stay_sharded():
+    mesh = jax.make_mesh((jax.device_count(),), ("rows",), (jax.sharding.AxisType.Explicit,))
+    rows = RNG.normal(size=(2 * jax.device_count(), 7))
+    y = jax.device_put(rows, jax.NamedSharding(mesh, jax.P("rows")))
+    values = jw.wowa(y, W, P)
+    assert values.sharding.spec == jax.P("rows")
+    assert_allclose(values, [oracles.wowa(row, W, P) for row in rows])

@@ -34,6 +34,8 @@ namespace baseline {
 constexpr int kLanes = 2;
 #include "network.h"
 #include "block.h"
+#include "averages.h"
+#include "curves.h"
 #include "share.h"
 }  // namespace baseline
 
@@ -43,6 +45,8 @@ namespace avx2 {
 constexpr int kLanes = 4;
 #include "network.h"
 #include "block.h"
+#include "averages.h"
+#include "curves.h"
 #include "share.h"
 }  // namespace avx2
 JAXWOWA_END_TARGET
@@ -52,6 +56,8 @@ namespace avx512 {
 constexpr int kLanes = 8;
 #include "network.h"
 #include "block.h"
+#include "averages.h"
+#include "curves.h"
 #include "share.h"
 }  // namespace avx512
 JAXWOWA_END_TARGET

@@ -110,6 +110,11 @@ class Task {
   bool has_levels() const {
     return operation == Operation::kLorenz || operation == Operation::kQuantile;
   }
+  // Whether every row meets so many weight vectors that a matrix product pays.
+  bool has_many_weights() const {
+    return operation == Operation::kWeights && fan.count >= 16 && n <= 4 * m && !fan.moves_p &&
+           !rows.moves_w && !omega.length();
+  }
   bool is_owa() const { return operation == Operation::kWeights && p.length() == 0 && n == m; }
 
  private:
