@@ -19,8 +19,9 @@ def suits_network(y: Array) -> bool:
 
 def map_chunks(function: Callable[..., Any], *matrices: Array) -> Any:
     """Apply ``function`` to chunks of rows. A matrix with one row goes whole to every chunk."""
-    rows = len(matrices[0])
-    lanes = min(rows, 2 * _LANES if matrices[0].shape[1] <= 32 else _LANES)
+    rows, m = matrices[0].shape
+    # Measured: XLA shares a step on long rows among threads, which pays only in a wide chunk.
+    lanes = min(rows, _LANES * (2 if m <= 32 else 1 if m <= 256 else 4))
 
     def chunk(start: Array) -> Any:
         return function(
