@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def check(name: str) -> None:
 def writer(name: str, solution: "jw.Solution", p: np.ndarray | None, tail: Any) -> Writer:
     """Return a writer of the outcomes' Lorenz curve, beside the convergence if there is one."""
 
-    def write(file: BinaryIO) -> None:
+    def write(file: IO[bytes]) -> None:
         from matplotlib.figure import Figure  # optional, and slow to import
 
         panels = 2 if solution.history.gap.size > 1 else 1

@@ -8,13 +8,14 @@ import os
 import re
 import shutil
 import sys
-import uuid
 from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any
 
-Writer = Callable[[BinaryIO], None]
+from .._files import atomic_file
+
+Writer = Callable[[IO[bytes]], None]
 
 # Text that a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _NOT_KEPT_AS_TEXT = re.compile(
@@ -59,7 +60,7 @@ def csv_writer(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> 
     def protect(cell: str | float) -> str | float:
         return f"'{cell}" if isinstance(cell, str) and _NOT_KEPT_AS_TEXT.match(cell) else cell
 
-    def write(file: BinaryIO) -> None:
+    def write(file: IO[bytes]) -> None:
         text = io.StringIO()
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         writer.writerow(map(protect, header))
@@ -93,21 +94,15 @@ def check_targets(targets: Sequence[str | None], inputs: Sequence[str | None], f
 def save(name: str, write: Writer, force: bool) -> bool:
     """Write a file atomically. On failure say why and return False, so the result still prints."""
     path = Path(os.path.realpath(name))
-    temporary = path.with_name(f".jaxwowa-{uuid.uuid4().hex}.tmp")
     try:
-        with open(temporary, "xb") as file:
+        with atomic_file(path, binary=True) as file:
             write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            if not force:
-                raise FileExistsError("it appeared while this command ran")
-            shutil.copymode(path, temporary)
-        temporary.replace(path)
+            if path.exists():
+                if not force:
+                    raise FileExistsError("it appeared while this command ran")
+                shutil.copymode(path, file.name)
     except (OSError, ValueError) as error:
         tell(f"jaxwowa: error: could not write {name}: {error}")
         return False
-    finally:
-        temporary.unlink(missing_ok=True)
     tell(f"wrote {name}")
     return True

@@ -5,33 +5,19 @@ header line, then a line for each row. The line's end commits it, so a crash can
 torn last line, which readers pass over and which no later run appends to.
 """
 
-import contextlib
 import json
 import os
-import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
+
+from .._files import atomic_file
 
 FORMAT_VERSION = 1
 MANIFEST = "sweep.json"
 NOT_RUN = "not_run"
 
 Row = dict[str, Any]
-
-
-@contextlib.contextmanager
-def atomic_text(path: Path) -> Iterator[IO[str]]:
-    """Open a text file that appears at ``path`` whole or not at all."""
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("w", encoding="utf-8", newline="") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def _parse(text: bytes, place: str) -> Any:
@@ -73,7 +59,7 @@ def claim(folder: Path, manifest: Mapping[str, Any]) -> None:
         raise ValueError(f"{folder} holds other files ({names[0]}); give a new or empty folder")
     # A sweep that failed before its first row has nothing to mix with, and gives way.
     if not names or (names == [MANIFEST] and read_manifest(folder)["id"] != manifest["id"]):
-        with atomic_text(folder / MANIFEST) as file:
+        with atomic_file(folder / MANIFEST) as file:
             json.dump({"format_version": FORMAT_VERSION, **manifest}, file, indent=1)
             file.write("\n")
     stored = read_manifest(folder)
@@ -95,7 +81,7 @@ def append(folder: Path, run: Mapping[str, Any], rows: Sequence[Row]) -> None:
     """Add ``rows`` to this run's journal, and return once they are on disk."""
     path = folder / f"run-{run['run']}.jsonl"
     if not path.exists():
-        with atomic_text(path) as file:
+        with atomic_file(path) as file:
             file.write(json.dumps({"format_version": FORMAT_VERSION, **run}) + "\n")
     lines = (
         json.dumps([row[name] for name in run["columns"]], separators=(",", ":")) for row in rows

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._files import atomic_file
 from . import store
 
 
@@ -52,7 +53,7 @@ class Table(dict[str, np.ndarray]):
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the table to ``path``, atomically."""
-        with store.atomic_text(Path(path)) as file:
+        with atomic_file(Path(path)) as file:
             writer = csv.DictWriter(file, list(self), lineterminator="\n")
             writer.writeheader()
             writer.writerows(self.rows)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._files import atomic_text
+from ..._files import atomic_file
 from ..._model.canonical import Canonical, canonical
 from ..._model.problem import Problem
 from ..._model.scaling import Scales
@@ -68,7 +68,7 @@ def write_mps(
     if formulation == "dual":
         program, names, sign = *_dual(program, names), -sign
     _warn_of_small_coefficients(program)
-    with atomic_text(path.resolve()) as file:
+    with atomic_file(path.resolve()) as file:
         file.writelines(f"{line}\n" for line in _lines(program, names, sign))
 
 

@@ -84,11 +84,8 @@ class _Rack:
                     stacked[slot] = leaf
                 until[slot] = min(run.next_look, int(run.state.iterations) + allowance)
                 target[slot] = run.target
-        return (
-            (*jax.tree.unflatten(self._tree, self._leaves), until, target)
-            if any(self.runs)
-            else None
-        )
+        views = [stacked.view() for stacked in self._leaves]  # JAX must not take them for the old
+        return (*jax.tree.unflatten(self._tree, views), until, target) if any(self.runs) else None
 
     def unload(self) -> Iterator[tuple[int, Canonical, Attempt]]:
         leaves, tree = jax.tree.flatten(self.result)

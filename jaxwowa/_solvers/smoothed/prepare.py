@@ -42,7 +42,8 @@ def cast(tree: Any, dtype: str) -> Any:
     """Make every leaf an array, with floats of ``dtype``."""
 
     def one(leaf: Any) -> Array:
-        array = np.asarray(leaf)
+        # A new view, since JAX caches conversions by identity, whatever the x64 setting was.
+        array = np.asarray(leaf).view()
         return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
 
     return jax.tree.map(one, tree)
