@@ -2,12 +2,13 @@
 
 import math
 import os
-import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from .._files import atomic_path
 
 _CHUNK_ELEMENTS = 1 << 21  # 16 MB of float64: enough to hide the cost of a call
 
@@ -75,21 +76,17 @@ def _write(
 ) -> Any:
     if out.exists():
         raise FileExistsError(f"{out} exists already; delete it, or give another name as out")
-    temporary = out.with_name(f".{out.name}.{uuid.uuid4().hex}.tmp")
-    try:
+    with atomic_path(out) as draft:
         for place, result in chunks:
             if isinstance(result, tuple):
                 raise ValueError("out holds one array; stream each of the results separately")
             part = np.asarray(result)
-            mode = "r+" if temporary.exists() else "w+"
+            mode = "r+" if draft.exists() else "w+"
             shape = _whole_shape(part, axis, total)
-            whole = np.lib.format.open_memmap(temporary, mode, part.dtype, shape)
+            whole = np.lib.format.open_memmap(draft, mode, part.dtype, shape)
             whole[place] = part
             whole.flush()
             del whole
-        temporary.replace(out)
-    finally:
-        temporary.unlink(missing_ok=True)
     return _open(out)
 
 

@@ -52,7 +52,7 @@ class Table(dict[str, np.ndarray]):
         return f"<sweep of {len(self.rows)} rows{missing}: {', '.join(self)}>"
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the table to ``path``, atomically."""
+        """Write the table to ``path`` atomically, in place of any file that is there."""
         with atomic_file(Path(path)) as file:
             writer = csv.DictWriter(file, list(self), lineterminator="\n")
             writer.writeheader()

@@ -100,6 +100,8 @@ def test_bad_input(data, tmp_path):
     (tmp_path / "text.npy").write_text("1,2,3\n4,5,6\n")
     with pytest.raises(ValueError, match=r"not a complete \.npy"):
         jw.stream(jw.wowa, tmp_path / "text.npy", W)
+    with pytest.raises(FileNotFoundError, match=r"no folder .*missing to write out\.npy in"):
+        jw.stream(jw.wowa, y, W, out=tmp_path / "missing" / "out.npy")
     with pytest.raises(ValueError, match="chunk_rows"):
         jw.stream(jw.wowa, y, W, chunk_rows=0)
     with pytest.raises(ValueError, match="needs rows"):

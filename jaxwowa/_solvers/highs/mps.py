@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..._files import atomic_file
+from ..._files import atomic_file, require_folder
 from ..._model.canonical import Canonical, canonical
 from ..._model.problem import Problem
 from ..._model.scaling import Scales
@@ -58,8 +58,7 @@ def write_mps(
     path = Path(path)
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; pass overwrite=True to replace it")
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"there is no folder {path.parent} to write {path.name} in")
+    require_folder(path)
 
     form = _in_own_units(problem)
     require_memory(form, formulation)
