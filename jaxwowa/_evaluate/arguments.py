@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from ..weights._arrays import as_real, first_entry
 from ..weights._quantifier import Quantifier
-from ..weights._vectors import as_real, check_function, check_shape, check_weights, first_entry
+from ..weights._vectors import check_function, check_unless_traced
 
 _MODERATE = 1e25  # Masses within this factor of 1 can be summed and inverted in float32.
 
@@ -57,14 +58,13 @@ def prepare(y: Any, w: Any, p: Any, signed: bool, *, keep_float32: bool = False)
         if w.knots.ndim != 1:
             raise ValueError("w is a batch of quantifiers; map over it with jax.vmap")
         is_jax = isinstance(w.knots, jax.Array) or isinstance(w.values, jax.Array)
-        if not isinstance(w.knots, Tracer) and not isinstance(w.values, Tracer):
-            check_weights(w, signed)
+        check_unless_traced(w, signed)
     elif callable(w):
         is_jax = check_function(w, signed)
     else:
         w = as_real(w, "w")
         is_jax = type(w) is not np.ndarray
-        check_shape(w) if isinstance(w, Tracer) else check_weights(np.asarray(w), signed)
+        check_unless_traced(w, signed)
     return _combine(y, w, p, is_jax, keep_float32)
 
 

@@ -29,8 +29,8 @@ def wowa(y: Any, w: Any, p: Any = None, *, signed: bool = False) -> Any:
         y: ``(..., m)`` outcomes.
         w: ``(..., n)`` non-negative weights that sum to 1; ``w[0]`` weighs the largest outcome.
             Or w* itself, as a `Quantifier` or an elementwise function.
-        p: ``(..., m)`` non-negative importance weights, which are divided by their sum.
-            ``None`` means equal. An outcome with ``p = 0`` has no effect.
+        p: ``(..., m)`` non-negative importance weights on any scale, or ``None`` for equal ones.
+            A zero leaves its outcome out.
         signed: use any finite ``w`` as given.
 
     Returns:

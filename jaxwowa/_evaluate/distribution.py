@@ -1,14 +1,13 @@
 """Lorenz curves, quantiles, CVaR and the Gini coefficient."""
 
-from typing import Any, Literal
+from typing import Any
 
 import jax.numpy as jnp
 
 from .._kernels.operations import Operation, Request
+from ..weights._parameters import Tail, is_upper
 from .arguments import Arguments, prepare_levels
 from .running import run
-
-Tail = Literal["upper", "lower"]
 
 
 def lorenz(y: Any, levels: Any, p: Any = None, *, tail: Tail = "upper") -> Any:
@@ -77,8 +76,6 @@ def gini(y: Any, p: Any = None) -> Any:
 
 
 def _at_levels(operation: Operation, arguments: Arguments, tail: Tail) -> Any:
-    if tail not in ("upper", "lower"):
-        raise ValueError(f"tail must be 'upper' or 'lower', not {tail!r}")
     levels = arguments.w
-    result, _ = run(Request(operation, ascending=tail == "lower"), arguments, levels.reshape(-1))
+    result, _ = run(Request(operation, ascending=not is_upper(tail)), arguments, levels.reshape(-1))
     return result.reshape(arguments.batch + levels.shape)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,12 +9,11 @@ from .._kernels.distortion import distort
 from .._kernels.evaluation import evaluate
 from .._kernels.native import backend
 from .._kernels.operations import Operation, Request, call_directly
-from .._kernels.ordering import order_descending
+from .._kernels.ordering import jitted_order
 from ..weights._quantifier import Quantifier
 from .arguments import Arguments
 
 _ABSENT = np.empty(0)
-_order = jax.jit(lambda y, backend: order_descending(y), static_argnums=1)
 
 
 def run(request: Request, arguments: Arguments, w: Any) -> tuple[Any, Any]:
@@ -52,7 +50,7 @@ def _weigh_by_function(arguments: Arguments, with_omega: bool) -> tuple[Any, Any
         if arguments.is_numpy and backend() == "native":
             order = call_directly(Request(Operation.ORDER), y, _ABSENT, _ABSENT)[0]
         else:
-            order = xp.asarray(_order(y, backend()))
+            order = xp.asarray(jitted_order(y))
         value, omega = distort(arguments.w, y, p, order, xp)
     if not with_omega:
         return value, None

@@ -12,15 +12,14 @@ from jax import Array, lax
 from jax.core import Tracer
 
 from .._kernels.native import backend
-from .._kernels.ordering import order_descending
+from .._kernels.ordering import jitted_order, order_descending
 from .._kernels.projection import Curve
 from .._kernels.smoothing import smoothed
+from ..weights._arrays import as_real, first_entry
 from ..weights._quantifier import Quantifier
-from ..weights._vectors import as_real, first_entry
 from .arguments import prepare
 
 _PROBES = 1024  # segments on which a callable's curvature is checked
-_order = jax.jit(lambda y, backend: order_descending(y), static_argnums=1)
 
 
 def smoothed_wowa(y: Any, w: Any, p: Any = None, *, mu: Any, signed: bool = False) -> Any:
@@ -138,7 +137,7 @@ def _function_curve(Q: Callable[[Any], Any], y: Any, p: Any) -> tuple[Any, Curve
 
     xp: Any = np if isinstance(y, np.ndarray) else jnp
     y, p = xp.broadcast_arrays(y, p)
-    order = xp.asarray(_order(y, backend()))
+    order = xp.asarray(jitted_order(y))
     masses = xp.cumsum(xp.take_along_axis(p, order, axis=-1), axis=-1)
     knots = xp.concatenate([xp.zeros_like(y[..., :1]), masses / masses[..., -1:]], axis=-1)
 

@@ -1,5 +1,9 @@
 """The ordering permutation of rows, on either back end."""
 
+from functools import partial
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
@@ -12,6 +16,17 @@ from .operations import Operation, Request, call_through_xla
 def order_descending(y: Array) -> Array:
     """Return int32 indices that put each row of ``y`` in order, from largest to smallest."""
     return native.dispatch(_compiled_order, portable_order, lax.stop_gradient(y))
+
+
+def jitted_order(y: Any) -> Array:
+    """`order_descending` for a caller that is not under ``jit`` itself."""
+    return _jitted_order(y, native.backend())
+
+
+@partial(jax.jit, static_argnums=1)
+def _jitted_order(y: Array, backend: str) -> Array:
+    del backend  # It only keeps the two back ends apart in the cache.
+    return order_descending(y)
 
 
 @custom_vmap

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxwowa._kernels import native
-from jaxwowa._kernels import projection_portable as portable
+from . import native
+from . import projection_portable as portable
 
 
 class Curve(NamedTuple):

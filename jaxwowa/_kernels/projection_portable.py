@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxwowa._kernels.isotonic import find_pools, pool_mean, residual
+from .isotonic import find_pools, pool_mean, residual
 
 _MAX_NEWTON_STEPS = 64
 

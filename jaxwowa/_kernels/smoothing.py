@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxwowa._kernels import projection_portable
-from jaxwowa._kernels.projection import Curve, project
+from . import projection_portable
+from .projection import Curve, project
 
 
 def smoothed(y: Array, p: Array, curve: Curve, mu: Array, order: Array) -> Array:

@@ -9,6 +9,7 @@ from .._model.instances import paper_instance
 from .._model.problem import Problem
 from .._model.solution import Status
 from .._solvers.solve import solve
+from ..weights._quantifier import Quantifier
 
 
 def _paper_rho(criterion: Problem) -> float:
@@ -47,7 +48,7 @@ def paper_problem(
         p = np.full(m, 1 / m)
     if w is None:
         w = paper_w
-    elif callable(w) and not hasattr(w, "knots"):
+    elif callable(w) and not isinstance(w, Quantifier):
         w = w(len(paper_w))
     risk = Wowa(w, p)
     if rho is None:

@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from .. import _evaluate
+from ..weights._parameters import Tail
 from ..weights._quantifier import Quantifier
 from ._axes import axes_or_new
 
@@ -25,7 +26,7 @@ def lorenz(
     y: Any,
     p: Any = None,
     *,
-    tail: Literal["upper", "lower"] = "upper",
+    tail: Tail = "upper",
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:

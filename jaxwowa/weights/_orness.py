@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._arrays import as_real
 from ._quantifier import Quantifier
-from ._vectors import as_real, check_function, check_shape, check_weights
+from ._vectors import check_function, check_unless_traced
 
 _PANELS, _NODES, _HALVINGS = 4096, 8, 30
 
@@ -23,13 +24,12 @@ def orness(w: Any) -> Any:
     (1.0, 0.75)
     """
     if isinstance(w, Quantifier):
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in (w.knots, w.values)):
-            check_weights(w, signed=False)
+        check_unless_traced(w, signed=False)
         return (w.knots[1:] - w.knots[:-1]) @ (w.values[1:] + w.values[:-1]) / 2
     if callable(w):
         return _area(w)
     w = as_real(w, "w")
-    check_shape(w) if isinstance(w, jax.core.Tracer) else check_weights(np.asarray(w), False)
+    check_unless_traced(w, signed=False)
     n = w.shape[-1]
     scores = np.linspace(1, 0, n) if n > 1 else np.array([0.5])
     if isinstance(w, np.ndarray):

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 
+from ._arrays import as_real, first_entry
 from ._quantifier import Quantifier
 
 _SUM_TOLERANCE = 1e-6
@@ -20,11 +22,11 @@ def normalize(w: Any) -> Any:
     [0.5, 0.25, 0.25]
     """
     if isinstance(w, Quantifier):
-        if not isinstance(w.values, jax.core.Tracer):
+        if not isinstance(w.values, Tracer):
             _check_normalizable(np.diff(w.values))
         return Quantifier.tree_unflatten(None, (w.knots, w.values / w.values[-1]))
     w = as_real(w, "w")
-    if not isinstance(w, jax.core.Tracer):
+    if not isinstance(w, Tracer):
         _check_normalizable(np.asarray(w))
     w = w / w.max(axis=-1, keepdims=True)  # so that the sum cannot overflow
     return w / w.sum(axis=-1, keepdims=True)
@@ -36,7 +38,7 @@ def check_weights(w: np.ndarray | Quantifier, signed: bool) -> None:
         if not signed:
             _check_rises(np.asarray(w.knots), np.asarray(w.values))
         return
-    check_shape(w)
+    _check_shape(w)
     if signed or w.size == 0:
         _check_finite(w)
         return
@@ -58,6 +60,17 @@ def check_weights(w: np.ndarray | Quantifier, signed: bool) -> None:
     )
 
 
+def check_unless_traced(w: Any, signed: bool) -> None:
+    """As `check_weights`, but of traced weights only the shape can be checked."""
+    if isinstance(w, Quantifier):
+        if not isinstance(w.knots, Tracer) and not isinstance(w.values, Tracer):
+            check_weights(w, signed)
+    elif isinstance(w, Tracer):
+        _check_shape(w)
+    else:
+        check_weights(np.asarray(w), signed)
+
+
 def check_function(Q: Callable[[Any], Any], signed: bool) -> bool:
     """Probe a callable w*. Return whether it depends on traced values, which cannot be checked."""
     with jax.ensure_compile_time_eval():
@@ -73,7 +86,7 @@ def check_function(Q: Callable[[Any], Any], signed: bool) -> bool:
             f"a callable w must keep the shape of its argument, but turned {_PROBES.shape} "
             f"into {np.shape(values)}"
         )
-    if isinstance(values, jax.core.Tracer):
+    if isinstance(values, Tracer):
         return True
     values = as_real(np.asarray(values), "a callable w's result")
     if not np.isfinite(values).all():
@@ -101,46 +114,6 @@ def _check_rises(masses: np.ndarray, values: np.ndarray) -> None:
         )
 
 
-def as_real(numbers: Any, name: str) -> Any:
-    """Return a floating-point array: of JAX if ``numbers`` is or holds one, else of NumPy."""
-    if type(numbers) is np.ndarray and numbers.dtype.char in "df" and numbers.dtype.isnative:
-        return numbers
-    if np.ma.is_masked(numbers):
-        raise TypeError(f"{name} has masked entries; fill them, and give them p = 0 to omit them")
-    if isinstance(numbers, jax.Array) or _holds_jax(numbers):
-        array: Any = jnp.asarray(numbers)
-        if jnp.iscomplexobj(array):
-            raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
-        return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-    try:
-        array = np.asarray(numbers)
-        if array.dtype.kind == "O" and numbers is not None:
-            array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
-    if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4:
-        return array.astype(array.dtype.newbyteorder("="), copy=False)
-    if array.dtype.kind not in "biuf":
-        found = array.dtype if array.ndim else type(numbers).__name__
-        raise TypeError(f"{name} must hold real numbers, not {found}")
-    return array.astype(np.float64, copy=False)
-
-
-def first_entry(name: str, array: np.ndarray, wrong: np.ndarray) -> str:
-    """Describe the first wrong entry, as in ``w[2] is -1``."""
-    place = tuple(np.argwhere(wrong)[0]) if array.ndim else ()
-    index = f"[{', '.join(map(str, place))}]" if place else ""
-    return f"{name}{index} is {float(array[place]):.12g}"
-
-
-def _holds_jax(numbers: Any) -> bool:
-    if not isinstance(numbers, list | tuple):
-        return False
-    if set(map(type, numbers)) <= {float, int}:
-        return False
-    return any(isinstance(item, jax.Array) or _holds_jax(item) for item in numbers)
-
-
 def _epsilon(dtype: np.dtype) -> float:
     return float(jnp.finfo(dtype).eps) if jnp.issubdtype(dtype, jnp.floating) else 0.0
 
@@ -151,7 +124,7 @@ def _tolerance(dtype: np.dtype) -> float:
     return 1e-5 if dtype.itemsize == 4 else max(_SUM_TOLERANCE, 2 * _epsilon(dtype))
 
 
-def check_shape(w: Any) -> None:
+def _check_shape(w: Any) -> None:
     """Raise ``ValueError`` unless weights, which may be traced, have a last axis."""
     if w.ndim == 0 or w.shape[-1] == 0:
         raise ValueError(f"w must have shape (..., n) with n >= 1, not {w.shape}")
@@ -163,7 +136,7 @@ def _check_finite(w: np.ndarray) -> None:
 
 
 def _check_normalizable(w: np.ndarray) -> None:
-    check_shape(w)
+    _check_shape(w)
     _check_finite(w)
     if (w < 0).any():
         raise ValueError(
