@@ -162,7 +162,8 @@ def _is_vector(node: Any) -> bool:
 
 
 def _decisions(leaf: Any) -> Array:
-    array = jnp.asarray(leaf)
+    # JAX caches conversions by identity, and may already hold the caller's array in float32.
+    array = jnp.asarray(leaf.view() if isinstance(leaf, np.ndarray) else leaf)
     return array.astype(array.dtype if jnp.issubdtype(array.dtype, jnp.inexact) else float)
 
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 
@@ -47,6 +48,8 @@ def test_an_array_that_jax_already_holds_in_float32():
     y = np.array([1 + 2**-50, 1])
     holder = jax.make_jaxpr(lambda x: x + y)(1.0)
     assert jw.owa(y, [1, 0]) == y[0]
+    found = jw.solve_nonlinear(lambda x: x, y, optax.sgd(1), minimize=jw.Wowa([1, 0]), steps=0)
+    assert found.x.tolist() == y.tolist()
     assert holder.out_avals[0].dtype == np.float32
 
 
