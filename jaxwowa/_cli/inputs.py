@@ -50,14 +50,19 @@ def importance(spec: str | None, table: Table, m: int, each: str) -> np.ndarray 
         rate = _listed(spec.removeprefix("decay:"))
         if rate is None or len(rate) != 1:
             raise ValueError(f"--p {spec}: write it as decay:RATE, such as decay:0.999")
-        return jw.weights.decay(m, rate[0])
+        try:
+            return jw.weights.decay(m, rate[0])
+        except ValueError as error:
+            raise ValueError(f"--p {spec}: {error}") from None
     else:
         p = vector("--p", spec, "a column")
     if len(p) != m:
         raise ValueError(f"--p has {len(p)} number(s), but needs one for each of {m} {each}")
     wrong = np.flatnonzero(~(np.isfinite(p) & (p >= 0)))
     if wrong.size:
-        raise ValueError(f"--p must be non-negative, but number {wrong[0] + 1} is {p[wrong[0]]:g}")
+        raise ValueError(
+            f"--p must be finite and non-negative, but number {wrong[0] + 1} is {p[wrong[0]]:g}"
+        )
     if not p.any():
         raise ValueError("--p must have a positive number, but all are 0")
     return p

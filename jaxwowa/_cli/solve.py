@@ -108,6 +108,11 @@ def _region(options: Namespace, q: int) -> "jw.Simplex | jw.Polyhedron":
             raise ValueError(f"{flag} has {limit.size} numbers; give one, or one per decision: {q}")
         limits.append(np.broadcast_to(limit, q))
     lower, upper = limits
+    if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        j = empty.argmax()
+        raise ValueError(
+            f"--lower {lower[j]:g} and --upper {upper[j]:g} leave decision {j + 1} no value"
+        )
     if upper.sum() < 1 - 1e-9 or lower.sum() > 1 + 1e-9:
         tell(
             f"the decisions must sum to 1, but --lower and --upper allow only "

@@ -177,6 +177,8 @@ def test_an_infeasible_problem_exits_with_3_and_writes_nothing(result):
         ("eval y.csv --w 0.5,0.5 --tail lower", "--tail does not apply"),
         ("eval y.csv --w mean --p 1,2", "one for each of 4 columns"),
         ("eval y.csv --w mean --p 1,2,-3,4", "number 3 is -3"),
+        ("eval y.csv --w mean --p 1,inf,3,4", "finite .*number 2 is inf"),
+        ("eval y.csv --w mean --p decay:2", "--p decay:2: rate must lie"),
         ("eval y.csv --w mean --p a", "--by-column"),
         ("eval y.csv --w mean --p nothing", "no file, family or column"),
         ("eval y.csv --w mean --output y.csv --force", "is an input"),
@@ -189,6 +191,8 @@ def test_an_infeasible_problem_exits_with_3_and_writes_nothing(result):
         (f"{SOLVE} --method smothed", "smoothed"),
         (f"{SOLVE} --tol 0", "not positive"),
         (f"{SOLVE} --upper 1,1,1", "one per decision"),
+        (f"{SOLVE} --lower 0,0.6 --upper 0.5", "--lower 0.6 and --upper 0.5 leave decision 2"),
+        (f"{SOLVE} --lower inf", "--lower inf .* decision 1"),
         (f"{SOLVE} --plot t.doc", "must end in .png"),
     ],
 )
