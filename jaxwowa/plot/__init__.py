@@ -5,7 +5,7 @@ of them shows or saves anything, or changes Matplotlib's settings.
 """
 
 try:
-    import matplotlib  # noqa: F401
+    import matplotlib as _matplotlib  # noqa: F401
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         "jaxwowa.plot needs Matplotlib, the 'plot' extra: pip install matplotlib", name=error.name
