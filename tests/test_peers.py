@@ -11,8 +11,6 @@ R = np.random.default_rng(0).normal([0.01, 0.004, 0.007], [0.05, 0.02, 0.03], (T
 r = R[:, 0]
 GMD = jw.weights.gini_mean_difference(T)
 
-pytestmark = pytest.mark.filterwarnings("default")  # the peers' own warnings are not ours to mend
-
 
 def optimum(C=R, **problem):
     solution = jw.solve(jw.Problem(C, **problem), method="highs")

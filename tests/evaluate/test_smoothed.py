@@ -18,18 +18,7 @@ P = np.array([0.13, 0.31, 0.17, 0.28, 0.11])
 W = np.array([0.6, 0.3, 0.1])
 
 
-@pytest.fixture(params=["native", "portable"])
-def _backend(request, monkeypatch):
-    if request.param == "native" and jw.backend() != "native":
-        pytest.skip("the compiled kernel is not in use")
-    monkeypatch.setenv("JAXWOWA_BACKEND", request.param)
-
-
-both_backends = pytest.mark.usefixtures("_backend")
-
-
-def star_of(w):
-    return lambda t: np.interp(t, np.linspace(0, 1, len(w) + 1), np.append(0, np.cumsum(w)))
+both_backends = pytest.mark.usefixtures("either_backend")
 
 
 def by_definition(y, star, p, mu):
@@ -61,7 +50,7 @@ def test_value_and_gradient_solve_the_quadratic_programme():
         for case in range(30):
             y, p = rng.normal(size=5).round(case % 3), rng.dirichlet(np.full(5, 3))
             w, mu = -np.sort(rng.normal(size=3)), 10 ** rng.uniform(-2, 1)
-            value, v = by_definition(y, star_of(w), p, mu)
+            value, v = by_definition(y, oracles.quantifier(w), p, mu)
             for sign in (1, -1):
                 result, gradient = function(sign * y, w[::sign], 7 * p, mu)
                 assert_allclose(result, sign * value, atol=1e-9)

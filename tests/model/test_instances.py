@@ -18,9 +18,9 @@ def test_increments_of_w_lie_between_1_and_2_but_for_about_five():
     for seed in range(100):
         _, w, _ = jw.paper_instance(2, 2, n, seed=seed)
         increments = np.diff(w, prepend=0)
+        assert increments.min() > 0
         increments /= increments.min()  # which is just above 1 before w is normalised
         assert w.sum() == pytest.approx(1)
-        assert increments.min() > 0
         assert increments.max() <= n / 3
         large.append((increments > 2).sum())
     assert np.mean(large) == pytest.approx(5, abs=0.7)
