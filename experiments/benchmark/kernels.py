@@ -44,8 +44,7 @@ def run(quick: bool) -> list[Row]:
     if not quick:
         rows += [each for m in lengths for each in _against_compilers(m)]
     rows.sort(key=lambda each: each["m"])
-    rows += [*_against_wowa(), _one_vector()]
-    return [{"group": "kernels", **each} for each in rows]
+    return [*rows, *_against_wowa(), _one_vector()]
 
 
 def _data(m: int, elements: int = _ELEMENTS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -65,9 +64,8 @@ def _race(ours: Callable[[], Any], peer: Callable[[], Any], expected: Any) -> tu
         peer_seconds = min(peer_seconds, once(peer)[0])
         seconds = min(seconds, once(ours)[0])
     error = float(np.abs(np.subtract(result, expected)).max())
-    return {"seconds": seconds, "compile_seconds": first - seconds, "error": error}, Timing(
-        peer_seconds
-    )
+    found = {"seconds": seconds, "compile_seconds": first - seconds, "error": error}
+    return found, Timing(peer_seconds)
 
 
 def _wowa_row(label: str, peer: str, call: Callable[[], Any], m: int, target: float | None) -> Row:

@@ -28,6 +28,10 @@ def _warmed(solve: Callable[[Task], Array], task: Task) -> Run:
     return partial(solve, task)
 
 
+def _peer(name: str, package: str, solve: Callable[..., Array], **options: str) -> Peer:
+    return Peer(name, package, partial(_warmed, partial(solve, **options)))
+
+
 def solve_with_highs(task: Task, *, model: str, algorithm: str) -> Array:
     """Build one of the paper's models and solve it with HiGHS's default options."""
     import highspy
@@ -51,9 +55,14 @@ def solve_with_highs(task: Task, *, model: str, algorithm: str) -> Array:
 
 
 def highs(model: str, algorithm: str) -> Peer:
-    solve = partial(solve_with_highs, model=model, algorithm=algorithm)
     name = {"simplex": "simplex", "ipm": "interior point"}[algorithm]
-    return Peer(f"HiGHS, {model} model, {name}", "highspy", partial(_warmed, solve))
+    return _peer(
+        f"HiGHS, {model} model, {name}",
+        "highspy",
+        solve_with_highs,
+        model=model,
+        algorithm=algorithm,
+    )
 
 
 def _tuned_highs(task: Task) -> Array:
@@ -118,10 +127,6 @@ def _riskfolio(task: Task, *, measure: str) -> Array:
 def _riskfolio_owa(task: Task) -> Array:
     """Its default OWA weights are those of the Gini mean difference."""
     return _portfolio(task).owa_optimization(obj="MinRisk").to_numpy()
-
-
-def _peer(name: str, package: str, solve: Callable[..., Array], **options: str) -> Peer:
-    return Peer(name, package, partial(_warmed, partial(solve, **options)))
 
 
 HIGHS_DUAL = (

@@ -67,9 +67,7 @@ def main(argv: list[str] | None = None) -> None:
         errors = np.asarray(predict(layers, test_t) - test_target) ** 2
         print(f"{goal}: held-out mean {errors.mean():.3f}, worst 5% {jw.cvar(errors, 0.05):.3f}")
         left.plot(grid, predict(layers, grid), dashes, color=colour, label=goal)
-        right.plot(
-            100 * shares, jw.lorenz(errors, shares) / shares, dashes, color=colour, label=goal
-        )
+        right.plot(100 * shares, jw.cvar(errors, shares), dashes, color=colour, label=goal)
     left.set(xlabel="Feature", ylabel="Target", xticks=[-1, -0.5, 0, 0.5, 1])
     right.set(xlabel="Worst share of held-out points, %", ylabel="Their mean squared error")
     right.set(xscale="log", ylim=(0, None))

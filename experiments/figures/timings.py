@@ -1,6 +1,5 @@
 """Figures that are drawn from stored measurements."""
 
-import json
 from collections import defaultdict
 from itertools import cycle
 from pathlib import Path
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 import jaxwowa as jw
 from jaxwowa import plot
 
+from ..benchmark import record
 from ..paper.profiles import LP_MODELS
 from ..paper.results import Results, is_solved, key_of, load
 from .style import BLUE, COLOURS, GREEN, PURPLE, VERMILION
@@ -110,7 +110,7 @@ def performance_profile(ax: Axes, folder: Path) -> None:
 
 def kernel_throughput(ax: Axes, folder: Path) -> None:
     """Outcomes per second of ``wowa`` against the length of a row, beside its peers."""
-    rows = json.loads((folder / "benchmark.json").read_text())["rows"]
+    rows = record.load(folder / "benchmark.json")["rows"]
     rates: dict[str, dict[int, float]] = defaultdict(dict)
     cases = [row for row in rows if row["group"] == "kernels" and row["case"].startswith("wowa")]
     # One short vector measures the overhead of a call, not throughput.
