@@ -90,6 +90,7 @@ def _sparse_copy(value: Any, name: str) -> Matrix:
     if bad.size:
         row = np.searchsorted(copy.indptr, bad[0], side="right") - 1
         raise _refuse(name, (row, copy.indices[bad[0]]), copy.data[bad[0]])
+    copy.data.flags.writeable = False
     return copy
 
 

@@ -15,6 +15,7 @@ from .units import FLOOR
 
 _ROUNDING = 1e-13
 _RAY = 1e-7  # a ray's relative error, as a share of the relative margin by which it succeeds
+_FOCUS = 10.0  # a size is at most this many times that of the outcomes which get the weight
 _TINY = float(np.finfo(np.float64).tiny)
 
 
@@ -45,18 +46,43 @@ def _partial_sums(p: Array) -> Array:
     return np.concatenate([[0.0], np.cumsum(p, dtype=np.longdouble).astype(float)])
 
 
-def evaluate(criterion: Criterion, y: Array) -> float:
-    """The convex WOWA of ``criterion.sign * y``, by (6) and (7)."""
-    y = criterion.sign * y
-    order = np.argsort(-y)
-    y, p = y[order], criterion.p[order]
+def _weights(criterion: Criterion, y: Array) -> Array:
+    """The omega of (7) for ``criterion.sign * y``, in y's own order."""
+    order = np.argsort(-criterion.sign * y)
+    p = criterion.p[order]
     knots, slopes, _ = criterion.steps
     levels = _partial_sums(p)
     segment = np.searchsorted(knots[1:-1], levels)
     # Between knots p * slope is exact, where a difference of w* would lose a tiny p.
     inside = (segment[1:] == segment[:-1]) | (p == 0)
-    omega = np.where(inside, p * slopes[segment[1:]], np.diff(_quantifier(criterion, levels)))
-    return float((omega * y).sum())
+    omega = np.empty_like(p)
+    omega[order] = np.where(
+        inside, p * slopes[segment[1:]], np.diff(_quantifier(criterion, levels))
+    )
+    return omega
+
+
+def evaluate(criterion: Criterion, y: Array) -> float:
+    """The convex WOWA of ``criterion.sign * y``, by (6)."""
+    return criterion.sign * float((_weights(criterion, y) * y).sum())
+
+
+def _focus(problem: Problem, index: int, weights: Array) -> float:
+    """The share of a criterion's size that counts, if its weight falls on the small outcomes."""
+    units = problem._units
+    least = problem._criteria[index].mass * units.outcomes.min()  # signed weights can cancel
+    size = max((np.abs(weights) * units.outcomes).sum(), least)
+    share = _FOCUS * size / max(units.typical[index], _TINY)
+    return float(share) if share < 1 else 1.0
+
+
+def _evaluate_all(problem: Problem, y: Array) -> tuple[Array, Array]:
+    """Each criterion's value and focus."""
+    values, focus = np.zeros((2, len(problem._criteria)))
+    for k, criterion in enumerate(problem._criteria):
+        omega = _weights(criterion, y)
+        values[k], focus[k] = criterion.sign * (omega * y).sum(), _focus(problem, k, omega)
+    return values, focus
 
 
 def _shift_in(problem: Problem, criterion: Criterion) -> float:
@@ -76,13 +102,11 @@ def _is_dual_point(criterion: Criterion, v: Array) -> bool:
     return bool(excess.max() <= slack and excess[-1] >= -slack)
 
 
-def _size(problem: Problem, index: int, x: Array) -> float:
-    """The size of the terms that criterion ``index`` sums at x; -1 is the linear objective."""
+def _sizes(problem: Problem, x: Array) -> Array:
+    """The size of the terms that each criterion sums at x."""
     units = problem._units
-    if index < 0:
-        return max(np.abs(problem._cost) @ np.abs(x) + abs(problem._constant), units.rows[-1])
-    least = units.rows[problem._region.b.size + index]
-    return max(units.columns[index] @ np.abs(x) + units.offsets[index], least)
+    least = units.rows[problem._region.b.size : -1]
+    return np.maximum(units.columns @ np.abs(x) + units.offsets, least)
 
 
 def _activity(problem: Problem, x: Array) -> Array:
@@ -99,11 +123,9 @@ def _worst(excess: Array, size: Array) -> float:
     return float(np.max(excess / np.maximum(size, _TINY), initial=0.0))
 
 
-def _violation(problem: Problem, x: Array, levels: Array) -> float:
+def _violation(problem: Problem, x: Array, levels: Array, sizes: Array) -> float:
     region, units = problem._region, problem._units
-    first = len(problem._criteria) - len(problem._bounds)
     limits = np.array([bound.limit for bound in problem._bounds], float)
-    sizes = [FLOOR * _size(problem, first + j, x) for j in range(limits.size)]
     inside = np.clip(x, region.lower, region.upper)
     # Times a large coefficient, a nearly whole number could open what its rounding shuts.
     whole = np.where(region.integer, np.round(x), x)
@@ -115,7 +137,7 @@ def _violation(problem: Problem, x: Array, levels: Array) -> float:
     ]
     size = [
         np.maximum(units.rows[: region.b.size], FLOOR * _activity(problem, x)),
-        np.maximum(np.abs(limits), sizes),
+        np.maximum(np.abs(limits), FLOOR * sizes),
         np.maximum(np.abs(inside), units.x),
         np.ones(region.integer.sum()),
     ]
@@ -154,8 +176,9 @@ def _lagrangian(problem: Problem, duals: Duals, *, ray: bool) -> _Lagrangian | N
             return None
         on_y += weight * criterion.sign * v
         constant += weight * (_shift_in(problem, criterion) - (criterion.limit or 0.0))
-        size += weight * (abs(criterion.limit or 0.0) + units.offsets[k])
-        column_size += weight * units.columns[k]
+        counted = weight * _focus(problem, k, v)
+        size += weight * abs(criterion.limit or 0.0) + counted * units.offsets[k]
+        column_size += counted * units.columns[k]
     reduced = cost + on_y @ problem.C + np.bincount(j, a * u[i], q)
     side = np.where(reduced > 0, units.lower, units.upper)
     endless = np.isinf(side)
@@ -173,20 +196,22 @@ def audit(
     """Measure x and a dual point. ``claimed`` stands in for the dual bound of a MIP."""
     units = problem._units
     moving = problem.C @ x
-    y = moving + (problem.offset - problem._shift)
-    levels = np.array([evaluate(b, y) + _shift_in(problem, b) for b in problem._bounds])
+    levels, focus = _evaluate_all(problem, moving + (problem.offset - problem._shift))
+    levels += [_shift_in(problem, criterion) for criterion in problem._criteria]
+    sizes, prices = focus * _sizes(problem, x), units.prices
     if problem._objective is None:
-        value, size = float(problem._cost @ x + problem._constant), _size(problem, -1, x)
+        value = float(problem._cost @ x + problem._constant)
+        size = max(np.abs(problem._cost) @ np.abs(x) + abs(problem._constant), units.rows[-1])
     else:
-        value = evaluate(problem._objective, y) + _shift_in(problem, problem._objective)
-        size = _size(problem, 0, x)
+        value, size, prices = float(levels[0]), sizes[0], focus[0] * prices
+        levels, sizes = levels[1:], sizes[1:]
 
     bound, residual = -np.inf, np.inf
     if claimed is not None:
         bound, residual = problem._sign * claimed, 0.0
     elif (dual := _lagrangian(problem, duals, ray=False)) is not None:
         runaway = np.abs(dual.runaway)
-        residual = _worst(runaway, np.maximum(dual.column_size, units.prices))
+        residual = _worst(runaway, np.maximum(dual.column_size, prices))
         if residual <= tol and np.isfinite(dual.least):
             # The residual is charged as if the optimum lay twice as far out as x, and a unit more.
             reach = 2 * np.abs(np.nan_to_num(x) - np.clip(0.0, units.lower, units.upper)) + units.x
@@ -200,7 +225,7 @@ def audit(
         problem._sign * value + 0.0,
         float(problem._sign * bound) + 0.0,
         float(abs(value - bound) / scale) if np.isfinite(value) else np.inf,
-        _violation(problem, x, levels),
+        _violation(problem, x, levels, sizes),
         residual,
         float(scale),
     )
@@ -227,9 +252,8 @@ def proves_unbounded(problem: Problem, ray: Array) -> bool:
     blocked = np.isfinite(np.where(ray > 0, region.upper, region.lower)) & (ray != 0)
     if blocked.any() or not np.isfinite(ray).all():
         return False
-    dy = problem.C @ ray
-    rates = np.array([evaluate(criterion, dy) for criterion in problem._criteria])
-    sizes = units.columns @ np.abs(ray)
+    rates, focus = _evaluate_all(problem, problem.C @ ray)
+    sizes = focus * (units.columns @ np.abs(ray))
     if problem._objective is None:
         rate, size = problem._cost @ ray, np.abs(problem._cost) @ np.abs(ray)
     else:

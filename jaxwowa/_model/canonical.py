@@ -169,10 +169,6 @@ def _scaled(A: Matrix, rows: Array | float, columns: Array) -> Matrix:
 
 def _term(criterion: Criterion, scales: Scales) -> Term:
     knots, slopes, noise = criterion.steps
-    if (slopes[1:] > slopes[:-1]).any():  # by rounding only: Problem has checked
-        from scipy.optimize import isotonic_regression
-
-        slopes = isotonic_regression(slopes, weights=np.diff(knots), increasing=False).x
     mass = criterion.mass or 1.0
     limit = (criterion.limit or 0.0) / (mass * scales.y)
     return Term(criterion.sign, knots, slopes / mass, noise / mass, criterion.p, limit)

@@ -37,6 +37,8 @@ class Wowa:
     def __init__(
         self, w: ArrayLike | Quantifier, p: ArrayLike | None = None, *, signed: bool = False
     ) -> None:
+        if not isinstance(signed, bool | np.bool_):
+            raise TypeError(f"signed must be True or False, not {signed!r}")
         self.w: Array | Quantifier
         if isinstance(w, Quantifier):
             self.w = w
@@ -76,6 +78,8 @@ class Wowa:
     def _first_rise(self, sign: int) -> int | None:
         """Index into w of the first weight that breaks the order ``sign`` needs, if any."""
         _, slopes, noise = self._oriented(sign)
+        if self._eps > _EPS:
+            noise = noise + self._eps * np.abs(slopes).sum()  # the same, in a narrow type
         rises = slopes - noise > np.minimum.accumulate(slopes + noise)
         if not rises.any():
             return None

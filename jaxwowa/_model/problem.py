@@ -138,6 +138,11 @@ def _criterion(wowa: Wowa, sign: int, limit: float | None, m: int, place: str) -
         )
     p = np.full(m, 1 / m) if wowa.p is None else sized(wowa.p, m, f"{place}: p", "row of C")
     steps = wowa._oriented(sign)
+    if (steps.slopes[1:] > steps.slopes[:-1]).any():  # by rounding only
+        from scipy.optimize import isotonic_regression  # slow to import, and seldom needed
+
+        fit = isotonic_regression(steps.slopes, weights=np.diff(steps.knots), increasing=False)
+        steps = steps._replace(slopes=fit.x)
     w = steps.slopes * np.diff(steps.knots)
     return Criterion(
         sign, steps, p, float(np.abs(w).sum()), float(w.sum(dtype=np.longdouble)), limit

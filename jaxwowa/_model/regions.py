@@ -134,5 +134,7 @@ def _rows(A: Any, b: ArrayLike | None, kind: str) -> tuple[Matrix | None, Array]
     if A is None:
         return None, np.empty(0)
     A = matrix(A, f"A_{kind}")
-    side = vector(b, f"b_{kind}", scalar=True)
+    side = vector(b, f"b_{kind}", scalar=True, allow=np.inf if kind == "ub" else None)
+    if kind == "ub" and (side >= _REMOTE).any():
+        raise ValueError(f"b_ub[{side.argmax()}] is {side.max():g}; for no limit, drop that row")
     return A, sized(side, A.shape[0], f"b_{kind}", f"row of A_{kind}")

@@ -98,7 +98,11 @@ class Solution:
             raise TypeError("this Solution is not a batch; use its fields, such as .x")
         return len(self.x)
 
-    def __getitem__(self, index: int) -> "Solution":
+    def __getitem__(self, index: int | slice) -> "Solution":
+        if isinstance(index, slice):
+            if not (chosen := range(len(self))[index]):
+                raise ValueError("that slice of the batch is empty")
+            return stack([_member(self, i) for i in chosen])
         return _member(self, range(len(self))[index])
 
     def __repr__(self) -> str:

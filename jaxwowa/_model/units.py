@@ -29,6 +29,8 @@ class Units(NamedTuple):
     x: Array  # (q,)
     rows: Array  # of each row of `matrix`
     prices: Array  # (q,): of the reduced costs
+    outcomes: Array  # (m,): |C| @ x + |offset|, with zeros raised to the least of the others
+    typical: Array  # (criteria,): sum |w| * (p @ outcomes), with outlying rows capped
     lower: Array  # the box, tightened by what the rows imply
     upper: Array
 
@@ -39,8 +41,13 @@ def measure_units(problem: "Problem") -> Units:
     box, offsets = _implied_box(problem._region), np.abs(problem.offset)
     first = _discounts(offsets)
     units = _measure(problem, first, box)
-    second = _discounts(row_sizes(problem.C, units.x) + offsets)
-    return units if np.array_equal(first, second) else _measure(problem, second, box)
+    sizes = row_sizes(problem.C, units.x) + offsets
+    second = _discounts(sizes)
+    if not np.array_equal(first, second):
+        units = _measure(problem, second, box)
+    sizes = np.maximum(sizes, sizes[sizes > 0].min(initial=sizes.max()))
+    typical = np.array([c.mass * (c.p * second) @ sizes for c in problem._criteria])
+    return units._replace(outcomes=sizes, typical=typical)
 
 
 def _discounts(sizes: Array) -> Array | float:
@@ -65,6 +72,8 @@ def _measure(problem: "Problem", discounts: Array | float, box: tuple[Array, Arr
         if offsets[k]:  # a constant in the offset says nothing of how far x has to move
             varying = criterion.mass * (p @ np.abs(problem.offset - p @ problem.offset / p.sum()))
             levels[k] = varying if _FLAT * levels[k] < varying < FLOOR * levels[k] else levels[k]
+            least = np.abs(problem.offset[(problem.offset != 0) & (p > 0)]).min()
+            levels[k] = min(levels[k], _OUTLIER * criterion.mass * least)
     columns[-1] = np.abs(problem._cost)
     given, added = region.entries, Entries.of(columns)
     matrix = Entries(
@@ -84,7 +93,7 @@ def _measure(problem: "Problem", discounts: Array | float, box: tuple[Array, Arr
     goal = columns[-1] if problem._objective is None else columns[0]
     transposed = Entries(matrix.columns, matrix.rows, matrix.values)
     prices, _ = _spread(transposed, goal, np.zeros(rows.size))
-    return Units(columns[:-1], offsets, matrix, x, rows, prices, *box)
+    return Units(columns[:-1], offsets, matrix, x, rows, prices, np.empty(0), np.empty(0), *box)
 
 
 def _smallest(index: Array, values: Array, size: int) -> Array:

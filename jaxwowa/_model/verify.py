@@ -27,10 +27,10 @@ class Verification:
 
 
 def verify(problem: Problem, solution: Solution, *, tol: float | None = None) -> Verification:
-    """Recompute a solution's certificate from the problem's data, in plain NumPy.
+    """Say whether a solution's points prove its status, using NumPy and the problem alone.
 
     ``ok`` is true if x is optimal within ``tol`` (by default the solution's own) and the reported
-    ``y``, ``value`` and ``bound`` are right, or if a ray proves the status ``infeasible`` or
+    ``y``, ``levels``, ``value`` and ``bound`` are right, or if a ray proves it ``infeasible`` or
     ``unbounded``. With integer variables the bound is HiGHS's word, and the message says so.
     """
     if not isinstance(problem, Problem) or not isinstance(solution, Solution):
@@ -67,7 +67,7 @@ def verify(problem: Problem, solution: Solution, *, tol: float | None = None) ->
     return Verification(not fault, found.gap, found.violation, found.dual_residual, fault or proof)
 
 
-def _differs(reported: float | Array, exact: float | Array, scale: float) -> bool:
+def _differs(reported: float | Array, exact: float | Array, scale: float | Array) -> bool:
     return not np.all(np.abs(reported - exact) <= _AGREEMENT * scale)
 
 
@@ -78,6 +78,9 @@ def _point_fault(solution: Solution, found: Audit, tol: float) -> str | None:
         return f"The value at x is {found.value!r}, not {solution.value!r}."
     if _differs(solution.y, found.y, np.abs(found.y).max()):
         return "y is not C @ x + offset."
+    size = np.abs(found.y).max() + np.abs(found.levels)
+    if np.shape(solution.levels) != size.shape or _differs(solution.levels, found.levels, size):
+        return f"The bounded WOWAs at x are {found.levels}, not {solution.levels}."
     return None
 
 

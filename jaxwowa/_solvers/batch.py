@@ -40,10 +40,11 @@ def solve_batch(
     The problems may differ in any of their numbers. They share one compilation and, if it is the
     same in all, one copy of C. Each gets its own status, and ``solution[i]`` is the i-th.
 
-    Options are those of :func:`solve`, except as follows. ``"auto"`` runs the smoothed solver
-    on all, then HiGHS on those that stall; ``"highs"`` takes them one by one. ``time_limit``
-    is for the whole batch, and each ``seconds`` is an equal share of its time. ``start`` is one
-    point or Solution for all, or has a leading axis. ``devices`` defaults to all the local ones.
+    The options mean what they do in :func:`solve`, except as follows. ``"auto"`` runs the smoothed
+    solver on all, then HiGHS on those that stall; ``"highs"`` takes them one by one.
+    ``time_limit`` is for the whole batch, though a member that it leaves unstarted still takes a
+    millisecond or two. Each ``seconds`` is an equal share of the time. ``start`` is one point or
+    Solution for all, or one for each. ``devices`` defaults to all the local ones.
 
     >>> import jaxwowa as jw
     >>> risk = jw.Wowa([0.25, 0.75])
@@ -55,9 +56,11 @@ def solve_batch(
     given = _check_problems(problems, method, formulation)
     options = check_options(tol, time_limit, max_iterations, False, dtype)
     starts = _starts(start, len(given))
-    devices = jax.local_devices() if devices is None else list(devices)
-    if not devices or not all(isinstance(device, jax.Device) for device in devices):
-        raise ValueError("devices must list at least one of jax.local_devices()")
+    devices = jax.local_devices() if devices is None else devices
+    if not (isinstance(devices, Sequence) and devices) or not all(
+        isinstance(device, jax.Device) for device in devices
+    ):
+        raise ValueError("devices must be a list of one or more of jax.local_devices()")
 
     centred = [centre(problem) for problem in given]
     members = [each.problem for each in centred]
@@ -76,7 +79,7 @@ def _attempts(
     method: str,
     formulation: str,
     options: Options,
-    devices: list[Any],
+    devices: Sequence[Any],
 ) -> Iterator[tuple[int, Canonical, Attempt]]:
     groups: dict[Any, list[int]] = {}
     one_by_one = []
@@ -147,11 +150,11 @@ def _check_problems(problems: Iterable[Problem], method: str, formulation: str) 
     return given
 
 
-def _starts(start: ArrayLike | Solution | None, count: int) -> list[Any]:
-    if start is None or np.ndim(start.x if isinstance(start, Solution) else start) < 2:
+def _starts(start: Any, count: int) -> list[Any]:
+    several = isinstance(start, list | tuple) and any(isinstance(s, Solution) for s in start)
+    if not several and np.ndim(start.x if isinstance(start, Solution) else start) < 2:
         return [start] * count
-    each: Any = start if isinstance(start, Solution) else np.asarray(start)
+    each = list(start if several or isinstance(start, Solution) else np.asarray(start))
     if len(each) != count:
         raise ValueError(f"start has {len(each)} members but needs {count}, one for each problem")
-    # A member that had no point, such as an infeasible one, starts afresh.
-    return [None if isinstance(s, Solution) and np.isnan(s.x).any() else s for s in each]
+    return each

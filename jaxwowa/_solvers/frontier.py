@@ -1,13 +1,12 @@
 """The best weighted mean for each bound on a WOWA."""
 
-from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._model.arrays import vector
+from .._model.arrays import Array, vector
 from .._model.audit import evaluate
 from .._model.criteria import Bound, Linear, Wowa
 from .._model.problem import Problem
@@ -57,6 +56,8 @@ def frontier(
         raise ValueError(f"points must be an integer of at least 2, not {points!r}")
     options = check_options(tol, time_limit, max_iterations, progress, "float64")
     sign = -1 if risk._first_rise(-1) is None else 1
+    if risk._first_rise(sign) is not None:
+        raise ValueError("risk's weights both rise and fall; a frontier needs monotone weights")
 
     def problem(objective: Wowa | Linear, sense: int, *bounds: Bound) -> Problem:
         goal: dict[str, Any] = {"minimize" if sense > 0 else "maximize": objective}
@@ -73,36 +74,47 @@ def frontier(
     if maximize is None:
         maximize = sign * criterion.total <= 1e-9 * criterion.mass
     mean, sense = Linear(criterion.p), -1 if maximize else 1
-    if rho is None:
-        limits = np.linspace(*_ends(safest, problem(mean, sense), run), points)
-    else:
-        limits = vector(rho, "rho")
-        if not limits.size:
+
+    def trace(limits: Array) -> Solution:
+        found: dict[int, Solution] = {}
+        start = None
+        with progress_bar(progress, "points", limits.size) as bar:
+            for k in np.argsort(-sign * limits):  # from the loosest bound, which is the easiest
+                found[k] = run(problem(mean, sense, Bound(risk, sign, float(limits[k]))), start)
+                start = found[k] if found[k].status == Status.OPTIMAL else start
+                bar.report(1)
+        return stack([found[k] for k in range(limits.size)])
+
+    if rho is not None:
+        if not (limits := vector(rho, "rho")).size:
             raise ValueError("rho is empty; give at least one bound")
+        return trace(limits)
+    safe, bold = _end(run(safest), "risk"), _end(run(problem(mean, sense)), "mean")
+    tightest = sign * safe.value + _margin(safe)
 
-    found: dict[int, Solution] = {}
-    start = None
-    with progress_bar(progress, "points", limits.size) as bar:
-        for k in np.argsort(-sign * limits):  # from the loosest bound, which is the easiest
-            found[k] = run(problem(mean, sense, Bound(risk, sign, float(limits[k]))), start)
-            start = found[k] if found[k].status == Status.OPTIMAL else start
-            bar.report(1)
-    return stack([found[k] for k in range(limits.size)])
+    def reaching(end: Solution) -> Array:
+        return sign * np.linspace(tightest, max(tightest, evaluate(criterion, end.y)), points)
+
+    curve = trace(reaching(bold))
+    if abs(curve.value[-2] - bold.value) <= 2 * _margin(bold) and curve.rho[0] != curve.rho[-1]:
+        # Several points share the best mean, so the frontier ends at the safest of them.
+        best = Bound(Wowa([1.0], criterion.p), sense, bold.value + sense * _margin(bold))
+        if (end := run(problem(risk, sign, best))).status == Status.OPTIMAL:
+            return trace(reaching(end))
+    return curve
 
 
-def _ends(
-    safest: Problem, boldest: Problem, run: Callable[[Problem], Solution]
-) -> tuple[float, float]:
-    """The tightest bound that can be met, and the loosest that matters."""
-    safe, bold = run(safest), run(boldest)
-    for name, end in (("risk", safe), ("mean", bold)):
-        if end.status != Status.OPTIMAL:
-            remedy = "Pass rho= to choose the bounds. " * (end.status != Status.INFEASIBLE)
-            raise ValueError(
-                f"the frontier has no end at the best {name}: that problem came out "
-                f"{end.status}. {remedy}{end.message}"
-            )
-    sign = safest._sign
-    # `safe` may owe a little of its value to a violation, so back off by its tolerance.
-    tightest = sign * safe.value + safe.tol * min(abs(safe.value), np.ptp(safe.y))
-    return sign * tightest, sign * max(tightest, evaluate(safest._criteria[0], bold.y))
+def _end(end: Solution, name: str) -> Solution:
+    """Any feasible point will do for an end of the frontier, if a limit cut its solve short."""
+    if end.status == Status.UNBOUNDED or not end.violation <= end.tol:
+        remedy = "Pass rho= to choose the bounds. " * (end.status != Status.INFEASIBLE)
+        raise ValueError(
+            f"the frontier has no end at the best {name}: that problem came out "
+            f"{end.status}. {remedy}{end.message}"
+        )
+    return end
+
+
+def _margin(end: Solution) -> float:
+    """An end may owe a little of its value to a violation, so a bound backs off by this much."""
+    return float(end.tol * min(abs(end.value), np.ptp(end.y) or np.inf))

@@ -72,8 +72,8 @@ def check_options(
 
 
 def check_start(form: Canonical, start: ArrayLike | Solution | None) -> Start:
-    if start is None:
-        return None, None
+    if start is None or (isinstance(start, Solution) and np.isnan(start.x).all()):
+        return None, None  # a Solution without a point, such as an infeasible one, is no start
     x = vector(start.x if isinstance(start, Solution) else start, "start")
     x = sized(x, form.cost.size, "start", "column of C") / form.scales.x
     if isinstance(start, Solution):

@@ -20,6 +20,17 @@ def attempt(
 ) -> Attempt:
     if method == "smoothed":
         return solve_smoothed(form, options, *start)
+    found = _with_highs(form, method, formulation, options, start)
+    if start[0] is None:
+        return found
+    # The LP models ignore a start, but at a limit it may still be the best point so far.
+    given = replace(found, x=start[0], duals=start[1], audit=None)
+    return _better(form, options, given, found)
+
+
+def _with_highs(
+    form: Canonical, method: str, formulation: str, options: Options, start: Start
+) -> Attempt:
     from . import highs  # a smoothed solve does not pay for importing highspy
 
     if form.region.integer.any():
@@ -45,7 +56,7 @@ def attempt(
 
 def impatient(options: Options) -> Options:
     """For a smoothed solve that HiGHS will follow if need be."""
-    return replace(options, max_iterations=options.max_iterations or _PATIENCE)
+    return replace(options, max_iterations=min(options.max_iterations or _PATIENCE, _PATIENCE))
 
 
 def rescue(form: Canonical, options: Options, first: Attempt) -> Attempt:
@@ -59,7 +70,8 @@ def rescue(form: Canonical, options: Options, first: Attempt) -> Attempt:
 
 def _may_fall_back(first: Attempt, options: Options) -> bool:
     """A limit that the user set is no stall."""
-    asked_to_stop = first.status == Status.ITERATION_LIMIT and options.max_iterations is not None
+    most = options.max_iterations
+    asked_to_stop = most is not None and first.iterations >= most
     return first.stalled and not asked_to_stop
 
 
@@ -79,14 +91,16 @@ def _better(form: Canonical, options: Options, first: Attempt, second: Attempt) 
     if second.status in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
         return second
 
-    def error(attempt: Attempt) -> float:
+    def rank(attempt: Attempt) -> tuple[float, ...]:
+        """By certified error; without a bound, by feasibility and then by value."""
         if attempt.x is None:
-            return float("inf")
-        return form.audit(attempt.x, attempt.duals or form.no_duals(), options.tol).error
+            return (float("inf"),) * 3
+        found = form.audit(attempt.x, attempt.duals or form.no_duals(), options.tol)
+        return found.error, max(found.violation, options.tol), form.problem._sign * found.value
 
-    if first.x is None or error(second) < error(first):
+    if (ranked := rank(first)) >= rank(second) and (first.x is None or second.x is not None):
         return second
-    status = Status.OPTIMAL if error(first) <= options.tol else second.status
+    status = Status.OPTIMAL if ranked[0] <= options.tol else second.status
     return replace(first, status=status, note="" if status == Status.OPTIMAL else second.note)
 
 

@@ -147,3 +147,18 @@ def test_a_frontier_without_an_end_asks_for_rho():
     curve = jw.frontier(T, spread, over=line, rho=[5, -1, 2])
     assert list(curve.status) == ["optimal", "infeasible", "optimal"]
     np.testing.assert_allclose(curve.value, [1.5, np.nan, 1])
+
+
+def test_the_frontier_ends_at_the_safest_of_the_best_means():
+    # Columns 0 and 1 tie on the mean, and column 2 is safer than both.
+    curve = jw.frontier([[4, 3, 1.8], [0, 1, 1.8]], T_RISK, 4)
+    np.testing.assert_allclose(curve.levels[[0, -1], 0], [1.8, 1.5], rtol=1e-4)
+    assert (np.diff(curve.value) > 0).all()
+    np.testing.assert_array_equal(curve[1:3].value, curve.value[1:3])
+
+
+def test_a_frontier_at_its_limit_returns_the_best_points_so_far():
+    C, w, p = jw.paper_instance(30, 8)
+    curve = jw.frontier(C, jw.Wowa(w, p), 3, method="smoothed", max_iterations=10)
+    assert "iteration_limit" in set(curve.status)
+    np.testing.assert_allclose(curve.x.sum(axis=1), 1)

@@ -56,8 +56,10 @@ def test_tol_is_honoured_and_every_bound_is_valid(tol):
 
 
 @pytest.mark.parametrize("backend", ["auto", "portable"])
-def test_a_general_problem_on_both_back_ends(backend, monkeypatch):
+def test_a_general_problem_on_both_back_ends(backend, monkeypatch, request):
     monkeypatch.setenv("JAXWOWA_BACKEND", backend)
+    jax.clear_caches()  # the back end is chosen while tracing
+    request.addfinalizer(jax.clear_caches)
     problem = general_problem()
     solution = jw.solve(problem, "smoothed")
     assert solution.status == "optimal"

@@ -197,3 +197,37 @@ def test_a_remote_limit_that_the_rows_make_idle_changes_nothing(route):
 def test_a_stand_in_for_infinity_is_refused():
     with pytest.raises(ValueError, match=r"upper holds 1e\+30.*np.inf"):
         jw.Polyhedron(upper=[1, 1e30])
+
+
+@every_route
+def test_a_majority_of_huge_outcomes_never_makes_a_wrong_answer_optimal(route):
+    worst = jw.Wowa([0, 0, 0, 0, 1])
+    for rows, offset in ((1e10, None), (0, [0, 0, 1e9, 1e9, 1e9])):
+        problem = jw.Problem(np.vstack([T, np.full((3, 2), rows)]), maximize=worst, offset=offset)
+        solution = jw.solve(problem, **route, max_iterations=2000)
+        right = solution.value == pytest.approx(2 / 3, rel=1e-6)
+        assert right or (solution.status != "optimal" and not jw.verify(problem, solution).ok)
+
+
+def test_a_start_survives_a_limit_on_highs():
+    problem = criterion_problem()
+    best = exact(problem)
+    assert jw.solve(problem, start=best, time_limit=0).status == "optimal"
+    stopped = jw.solve(problem, "highs", formulation="primal", start=best.x, time_limit=0)
+    assert (stopped.status, stopped.value) == ("time_limit", best.value)
+
+
+def test_float32_weights_need_only_be_monotone_to_their_own_rounding():
+    w = np.diff(np.minimum(np.linspace(0, 1, 51, dtype=np.float32) / np.float32(0.3), 1))
+    assert (np.diff(w) > 0).any()
+    C = criterion_problem().C
+    reference = exact(jw.Problem(C, minimize=jw.Wowa(jw.weights.cvar(0.3))))
+    assert solved(jw.Problem(C, minimize=jw.Wowa(w)), {}).value == pytest.approx(
+        reference.value, rel=1e-5
+    )
+
+
+def test_verify_checks_the_levels_of_the_bounds():
+    problem = bound_problem(binding_rho())
+    solution = solved(problem, {})
+    assert not jw.verify(problem, replace(solution, levels=solution.levels + 1e-3)).ok

@@ -24,8 +24,6 @@ _RESOLUTION = 1e-11  # of a bound's limit, in canonical units
 def solve_model(form: Canonical, formulation: str, options: Options) -> Attempt:
     """Solve the "primal" model (23)-(34) or the "dual" (35)-(36), with all their variables."""
     integer = form.region.integer.any()
-    if integer and formulation != "primal":
-        raise ValueError(f"integer variables need formulation='primal', not {formulation!r}")
     require_memory(form, formulation)
     with progress_bar(options.progress, "iterations") as progress:
         engine, model = Engine(options, progress), Model(form)

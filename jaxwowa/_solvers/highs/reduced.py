@@ -50,8 +50,6 @@ _SETTINGS = {
 
 def solve_reduced(form: Canonical, start: Attempt, options: Options) -> Attempt:
     """The full model's optimum, in memory that is linear in the numbers of outcomes and weights."""
-    if form.region.integer.any():
-        raise ValueError("integer variables need formulation='primal', not 'reduced'")
     with progress_bar(options.progress, "iterations") as progress:
         engine = Engine(options, progress)
         attempt = _Rounds(engine, form, start).solve()

@@ -15,11 +15,11 @@ from .prepare import as_duals
 _NOISE = (1e-11, 1e-7, 1e-4)  # shares of a ray's largest entry that may really be zero
 
 
-def _cleaned(values: Array, largest: float) -> Iterator[Array]:
-    """``values`` with ever more of the small entries set to zero."""
+def _cleaned(values: Array) -> Iterator[Array]:
+    """``values``, whose largest has size 1, with ever more of the small entries set to zero."""
     count = -1
     for noise in _NOISE:
-        small = np.abs(values) <= noise * largest
+        small = np.abs(values) <= noise
         if small.sum() > count:
             count = small.sum()
             yield np.where(small, 0.0, values)
@@ -55,7 +55,7 @@ def dual_ray(form: Canonical, now: Dual, before: Dual) -> Duals | None:
         largest = np.abs(values).max(initial=0)
         if not 0 < largest < np.inf:
             continue
-        for cleaned in _cleaned(values / largest, 1.0):
+        for cleaned in _cleaned(values / largest):
             ray = Duals(0 * duals.objective, duals.bounds, *np.split(cleaned, cuts))
             if form.proves_infeasible(ray):
                 return ray
@@ -70,7 +70,7 @@ def primal_ray(form: Canonical, now: Array, before: Array) -> Array | None:
         largest = np.abs(drift).max()
         if not 0 < largest < np.inf:
             continue
-        for ray in _cleaned(drift / largest, 1.0):
+        for ray in _cleaned(drift / largest):
             if form.proves_unbounded(ray):
                 return ray
     return None

@@ -106,7 +106,8 @@ class Run:
         if self._refusals > _MOST_REFUSALS:
             return self.stop(Status.NUMERICAL_ERROR, "Rounding error is larger than tol.")
         # Aim lower, and forget the best pair, whose figures have just proved unreliable.
-        self.target /= 3
+        shortfall = found.violation if self._ray is not None else found.error
+        self.target *= min(tol / shortfall, 1.0) / 3 if np.isfinite(shortfall) else 1 / 3
         state, worst = self.state, np.full_like(self.state.error, np.inf)
         self.state = state._replace(
             primal=state.primal._replace(violation=worst),
