@@ -16,8 +16,8 @@ pip install build
 for route in "$@"; do
   expected=native
   case $route in
-    wheel) python -m build --outdir wheel source >build.log; pip install wheel/*.whl ;;
-    sdist) python -m build --sdist --outdir sdist source >build.log; pip install sdist/*.tar.gz ;;
+    wheel) python -m build --quiet --outdir wheel source; pip install wheel/*.whl ;;
+    sdist) python -m build --quiet --sdist --outdir sdist source; pip install sdist/*.tar.gz ;;
     git) pip install "git+file://$root" ;;
     no-compiler) expected=portable; CC=missing CXX=missing pip install ./source ;;
     *) echo "unknown route $route" >&2 && exit 2 ;;

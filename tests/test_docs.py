@@ -37,7 +37,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(
-        r"\]\((?!https?:)([^)#]+)", re.sub(r"```.*?```", "", PAGES[page], flags=re.S)
+        r'(?:\]\(|src=")(?!https?:)([^)#"]+)', re.sub(r"```.*?```", "", PAGES[page], flags=re.S)
     )
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
