@@ -37,9 +37,7 @@ class Audit(NamedTuple):
 
 
 def _quantifier(criterion: Criterion, levels: Array) -> Array:
-    knots, slopes, _ = criterion.steps
-    values = np.cumsum(slopes * np.diff(knots), dtype=np.longdouble).astype(float)
-    return np.interp(levels, knots, np.concatenate([[0.0], values]))
+    return np.interp(levels, criterion.steps.knots, criterion.heights)
 
 
 def _partial_sums(p: Array) -> Array:

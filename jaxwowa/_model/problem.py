@@ -21,6 +21,7 @@ class Criterion(NamedTuple):
     p: Array
     mass: float  # the sum of |w|
     total: float  # the sum of w
+    heights: Array  # w* at the knots
     limit: float | None
 
 
@@ -144,6 +145,5 @@ def _criterion(wowa: Wowa, sign: int, limit: float | None, m: int, place: str) -
         fit = isotonic_regression(steps.slopes, weights=np.diff(steps.knots), increasing=False)
         steps = steps._replace(slopes=fit.x)
     w = steps.slopes * np.diff(steps.knots)
-    return Criterion(
-        sign, steps, p, float(np.abs(w).sum()), float(w.sum(dtype=np.longdouble)), limit
-    )
+    heights = np.append(0.0, np.cumsum(w, dtype=np.longdouble).astype(float))
+    return Criterion(sign, steps, p, float(np.abs(w).sum()), float(heights[-1]), heights, limit)

@@ -1,7 +1,7 @@
 """Feasible sets of decisions."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +56,9 @@ class Region:
 class Simplex:
     """The decisions with ``x >= 0`` and ``sum(x) = 1``."""
 
-    def _region(self, q: int) -> Region:
+    @staticmethod
+    @lru_cache(maxsize=8)
+    def _region(q: int) -> Region:
         ones = np.ones(q)
         return Region(ones[None], ones[:1], 1, 0 * ones, np.inf * ones, np.zeros(q, bool))
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .arrays import Array, column_moment, row_sizes
-from .regions import Entries, Region
+from .regions import Entries, Region, Simplex
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -38,7 +38,8 @@ class Units(NamedTuple):
 def measure_units(problem: "Problem") -> Units:
     # A huge outcome that w ignores, as max-min does the best off, must not loosen every check.
     # Which are huge depends on the size of x, and that on the offset: so measure twice.
-    box, offsets = _implied_box(problem._region), np.abs(problem.offset)
+    offsets, zeros = np.abs(problem.offset), np.zeros(problem._cost.size)
+    box = (zeros, zeros + 1) if isinstance(problem.over, Simplex) else _implied_box(problem._region)
     first = _discounts(offsets)
     units = _measure(problem, first, box)
     sizes = row_sizes(problem.C, units.x) + offsets

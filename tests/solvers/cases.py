@@ -44,6 +44,7 @@ def binding_rho(seed=0):
 @contextmanager
 def compilations():
     """A list that gains an entry for each XLA compilation."""
+    jw.backend()  # the first call compiles a trial of the kernel
     events = []
 
     def listener(event, duration, **details):

@@ -57,6 +57,12 @@ def test_an_infeasible_member_spoils_nothing_and_C_is_stored_once():
     assert again.iterations[0] < solutions.iterations[0]
 
 
+def test_members_too_large_to_take_together_get_the_same_answers(monkeypatch):
+    monkeypatch.setattr(batch, "_SMALL_BYTES", 0)
+    problems = mixed_bounds()
+    assert_all_exact(problems, jw.solve_batch(problems, "smoothed"))
+
+
 def test_the_accelerator_schedule_gives_the_same_answers_and_lowers_for_cuda(monkeypatch):
     compiled, calls = batch.compiled_batch, []
 

@@ -29,13 +29,15 @@ from .saddle import Saddle
 _CPU_SLOTS = 16  # on each device
 _ACCELERATOR_SLOTS = 4096
 _RACK_BYTES = 1 << 28  # on each device
+_SMALL_BYTES = 1 << 16  # of a member that a CPU takes together with others...
+_TURN = 100  # ...for this many iterations at a time, so that finished ones do not idle for long
 _AXIS = "members"
 
 
 @cache
 def compiled_batch(mesh: Mesh, together: bool) -> Callable[..., Any]:
-    """``advance`` for a rack. A CPU does best on one member at a time, which stays in its cache
-    and stops as soon as it can; an accelerator needs them ``together``."""
+    """``advance`` for a rack. Taking the members ``together`` spreads the overhead of each step.
+    A CPU does better on large ones one at a time, as each then stays in its cache."""
 
     def on_device(shared: Any, members: Any) -> Any:
         def one(member: Any) -> Any:
@@ -101,19 +103,24 @@ class _Rack:
                     yield index, run.form, attempt
 
 
+def _bytes(tree: Any) -> int:
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree))
+
+
 def solve_smoothed_batch(
     runs: Iterator[Run], count: int, options: Options, devices: Sequence[Any], *, shares_C: bool
 ) -> Iterator[tuple[int, Canonical, Attempt]]:
     """Yield each run's position, form and result as it finishes. Their saddles have one shape."""
     first = next(runs)
-    together = devices[0].platform != "cpu"
+    cpu = devices[0].platform == "cpu"
+    together = not cpu or _bytes(first.saddle) <= _SMALL_BYTES
     own = first.saddle._replace(C_transposed=None) if shares_C else first.saddle
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves((own, first.state, first.state)))
-    slots = min(_ACCELERATOR_SLOTS if together else _CPU_SLOTS, max(_RACK_BYTES // size, 1))
-    if together:  # idle slots cost as much as busy ones
+    size = _bytes((own, first.state, first.state))
+    slots = min(_CPU_SLOTS if cpu else _ACCELERATOR_SLOTS, max(_RACK_BYTES // size, 1))
+    if not cpu:  # idle slots cost as much as busy ones
         slots = min(slots, 1 << ((count - 1) // len(devices)).bit_length())
     mesh = Mesh(np.array(devices), (_AXIS,))
-    call, pace = compiled_batch(mesh, together), Pace(first.saddle, 1 if together else slots)
+    call, pace = compiled_batch(mesh, together), Pace(first.saddle, slots if cpu else 1)
     late: list[tuple[int, Run]] = []
 
     def in_time() -> Iterator[tuple[int, Run]]:
@@ -138,9 +145,11 @@ def solve_smoothed_batch(
     while racks:
         rack = racks.popleft()
         allowance = pace.iterations(options.seconds_left)
+        if cpu and together:
+            allowance = min(allowance, _TURN)
         if rack.result is not None:
             yield from rack.unload()
-            if together:  # one at a time, the length of a call says little of an iteration's
+            if not cpu:  # the first guess at an iteration's cost is a CPU's
                 pace.record(allowance, perf_counter() - began)
                 began = perf_counter()
         if (members := rack.load(waiting, allowance)) is not None:

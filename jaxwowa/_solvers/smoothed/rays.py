@@ -28,21 +28,24 @@ def _cleaned(values: Array) -> Iterator[Array]:
 def obvious_dual_ray(form: Canonical) -> Duals | None:
     """The projections assume that the budget row meets the box, and that each bound alone can
     hold. Prove the problem infeasible where either fails."""
-    zero = Duals(*(np.zeros_like(part) for part in vars(form.no_duals()).values()))
     region, budget = form.region, form.problem._region.budget
-    candidates = []
+    candidates: list[dict[str, Array]] = []
     if budget is not None:
         a = region.row(budget)
         used = a != 0
         ends = a[used] * [region.lower[used], region.upper[used]]
         if not ends.min(axis=0).sum() <= region.b[budget] <= ends.max(axis=0).sum():
             row = 1.0 * (np.arange(region.equalities) == budget)
-            candidates += [replace(zero, equalities=row), replace(zero, equalities=-row)]
+            candidates += [{"equalities": row}, {"equalities": -row}]
     for j, bound in enumerate(form.bounds):
         if bound.limit < 0 and abs(bound.slopes @ np.diff(bound.knots)) < 1e-12:
             # Weights that sum to 0 measure dispersion, which is never negative.
-            candidates.append(replace(zero, multipliers=1.0 * (np.arange(len(form.bounds)) == j)))
-    return next(filter(form.proves_infeasible, candidates), None)
+            candidates.append({"multipliers": 1.0 * (np.arange(len(form.bounds)) == j)})
+    for parts in candidates:
+        zero = Duals(*(np.zeros_like(part) for part in vars(form.no_duals()).values()))
+        if form.proves_infeasible(ray := replace(zero, **parts)):
+            return ray
+    return None
 
 
 def dual_ray(form: Canonical, now: Dual, before: Dual) -> Duals | None:
