@@ -119,7 +119,8 @@ def kernel_throughput(ax: Axes, folder: Path) -> None:
         for row in cases:
             if row[seconds]:
                 label = f"jaxwowa, {row[name]}" if name == "ours" else row[name]
-                rates[label][row["m"]] = row["elements"] / row[seconds] / 1e6
+                # Our kernel is timed beside each peer; the first is NumPy, as in the targets.
+                rates[label].setdefault(row["m"], row["elements"] / row[seconds] / 1e6)
     if not rates:
         raise FileNotFoundError(f"{folder / 'benchmark.json'} has no timings of wowa")
     for (label, rate), colour, marker in zip(rates.items(), cycle(COLOURS), cycle("oDs^vP")):

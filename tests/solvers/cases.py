@@ -44,7 +44,7 @@ def binding_rho(seed=0):
 @contextmanager
 def compilations():
     """A list that gains an entry for each XLA compilation."""
-    jw.backend()  # the first call compiles a trial of the kernel
+    jw.owa(jax.numpy.ones(1), [1.0])  # the kernel's first use from JAX compiles a trial call
     events = []
 
     def listener(event, duration, **details):
