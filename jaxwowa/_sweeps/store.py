@@ -33,7 +33,7 @@ def _check_version(record: Any, path: Path) -> None:
         raise ValueError(f"{path} has no format version, so jaxwowa did not write it")
     if version != FORMAT_VERSION:
         raise ValueError(
-            f"{path} has format version {version}, and this jaxwowa reads version "
+            f"{path} has format version {version!r}, and this jaxwowa reads version "
             f"{FORMAT_VERSION}; upgrade jaxwowa"
         )
 
