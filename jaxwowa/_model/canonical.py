@@ -1,5 +1,6 @@
 """The one form that solvers see: a minimisation, with decreasing weights, in balanced units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -117,6 +118,25 @@ class Canonical:
 
     def proves_unbounded(self, ray: Array) -> bool:
         return proves_unbounded(self.problem, ray * self.scales.x)
+
+    def pack_duals(self, points: Sequence[Array] | Array, multipliers: Array, rows: Array) -> Duals:
+        """Duals from a v and a multiplier for each of ``terms``, and a multiplier for each row."""
+        m, first, equalities = (
+            self.offset.size,
+            int(self.objective is not None),
+            self.region.equalities,
+        )
+        return Duals(
+            points[0] if first else np.zeros(m),
+            np.reshape(points[first:], (-1, m)),
+            multipliers[first:],
+            rows[:equalities],
+            rows[equalities:].clip(0),
+        )
+
+    def dual_points(self, duals: Duals) -> list[Array]:
+        """The v of each of ``terms``."""
+        return [duals.objective] * (self.objective is not None) + list(duals.bounds)
 
     def no_duals(self) -> Duals:
         """Duals of the right shapes, all NaN."""

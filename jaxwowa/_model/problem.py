@@ -20,9 +20,13 @@ class Criterion(NamedTuple):
     steps: Steps
     p: Array
     mass: float  # the sum of |w|
-    total: float  # the sum of w
     heights: Array  # w* at the knots
     limit: float | None
+
+    @property
+    def total(self) -> float:
+        """The sum of w."""
+        return float(self.heights[-1])
 
 
 class Problem:
@@ -146,4 +150,4 @@ def _criterion(wowa: Wowa, sign: int, limit: float | None, m: int, place: str) -
         steps = steps._replace(slopes=fit.x)
     w = steps.slopes * np.diff(steps.knots)
     heights = np.append(0.0, np.cumsum(w, dtype=np.longdouble).astype(float))
-    return Criterion(sign, steps, p, float(np.abs(w).sum()), float(heights[-1]), heights, limit)
+    return Criterion(sign, steps, p, float(np.abs(w).sum()), heights, limit)

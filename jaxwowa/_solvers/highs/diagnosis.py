@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ..._model.proofs import infeasibility_proof, unboundedness_proof
 from ..._model.solution import Status
 from ..attempt import Attempt
 from .engine import LIMITS, TIGHT, Engine, Session
 from .model import Model
 from .program import directions, least_violation
-from .rays import infeasibility_proof, unboundedness_proof
 
 
 def diagnose(engine: Engine, model: Model, formulation: str) -> Attempt | None:

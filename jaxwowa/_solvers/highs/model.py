@@ -74,12 +74,5 @@ def collect_duals(
     form: Canonical, multipliers: Array, points: Sequence[Array], weight: float
 ) -> Duals:
     """The duals of an assembled program, given each term's v."""
-    region, m, first = form.region, form.offset.size, len(form.terms) - len(form.bounds)
-    rows = multipliers[: region.b.size] / weight
-    return Duals(
-        points[0] if first else np.zeros(m),
-        np.reshape(points[first:], (-1, m)),
-        term_multipliers(form, multipliers)[first:],
-        rows[: region.equalities],
-        rows[region.equalities :].clip(0),
-    )
+    rows = multipliers[: form.region.b.size] / weight
+    return form.pack_duals(points, term_multipliers(form, multipliers), rows)

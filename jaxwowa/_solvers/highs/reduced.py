@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._model.arrays import Array
 from ..._model.canonical import Canonical
+from ..._model.proofs import infeasibility_proof, unboundedness_proof
 from ..._model.solution import Status
 from ..attempt import Attempt, Options
 from ..progress import progress_bar
@@ -21,7 +22,6 @@ from .exact import solve_linear
 from .incumbent import Incumbent
 from .model import Model, term_multipliers
 from .program import directions, least_violation
-from .rays import infeasibility_proof, unboundedness_proof
 from .relaxation import Cut, Relaxation, tangents
 from .repair import nearest_point
 from .search import line_search
@@ -107,7 +107,7 @@ class _Rounds:
         self.centre = nearest_point(form.region, self.centre)
         self.best.offer(self.centre, duals)
         if duals is not None:
-            points = [duals.objective] * (form.objective is not None) + list(duals.bounds)
+            points = form.dual_points(duals)
             for j, (term, v) in enumerate(zip(form.terms, points, strict=True)):
                 self.cuts.append(Cut(j, term.nearest(v)))
 

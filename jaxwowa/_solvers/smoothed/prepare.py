@@ -126,7 +126,7 @@ def initial_state(form: Canonical, saddle: Saddle, x: Array | None, duals: Duals
     u = np.zeros(form.region.b.size)
     if duals is not None:
         multipliers[len(multipliers) - len(form.bounds) :] = duals.multipliers
-        points = [duals.objective] * (form.objective is not None) + list(duals.bounds)
+        points = form.dual_points(duals)
         for k, (term, v) in enumerate(zip(form.terms, points, strict=True)):
             np.divide(multipliers[k] * v, term.p, out=densities[k], where=term.p > 0)
         u = np.concatenate([duals.equalities, duals.inequalities])
@@ -180,9 +180,8 @@ def _initial_weight(saddle: Saddle, centre: Array) -> float:
 
 def as_duals(form: Canonical, dual: Dual, *, mend: bool) -> Duals:
     """``mend`` is for points that are not in their polytopes to float64 rounding."""
-    m, equalities = form.offset.size, form.region.equalities
     multipliers = np.maximum(np.array(dual.multipliers, float), 0)
-    points = np.zeros((len(form.terms), m))
+    points = np.zeros((len(form.terms), form.offset.size))
     for k, term in enumerate(form.terms):
         if multipliers[k] > 0:
             points[k] = term.p * dual.densities[k] / multipliers[k]
@@ -191,11 +190,4 @@ def as_duals(form: Canonical, dual: Dual, *, mend: bool) -> Duals:
     u = np.full(form.region.b.size, float(dual.budget))
     if dual.u is not None:
         u[_other_rows(form)] = dual.u
-    first = int(form.objective is not None)
-    return Duals(
-        points[0] if first else np.zeros(m),
-        points[first:],
-        multipliers[first:],
-        u[:equalities],
-        np.maximum(u[equalities:], 0),
-    )
+    return form.pack_duals(points, multipliers, u)

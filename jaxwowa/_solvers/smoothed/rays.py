@@ -1,6 +1,5 @@
 """Look for a proof of infeasibility or unboundedness in the way the iterates drift."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import jax
@@ -8,21 +7,12 @@ import numpy as np
 
 from ..._model.arrays import Array
 from ..._model.canonical import Canonical
+from ..._model.proofs import infeasibility_proof, unboundedness_proof
 from ..._model.solution import Duals
 from .measure import Dual
 from .prepare import as_duals
 
 _NOISE = (1e-11, 1e-7, 1e-4)  # shares of a ray's largest entry that may really be zero
-
-
-def _cleaned(values: Array) -> Iterator[Array]:
-    """``values``, whose largest has size 1, with ever more of the small entries set to zero."""
-    count = -1
-    for noise in _NOISE:
-        small = np.abs(values) <= noise
-        if small.sum() > count:
-            count = small.sum()
-            yield np.where(small, 0.0, values)
 
 
 def obvious_dual_ray(form: Canonical) -> Duals | None:
@@ -52,16 +42,8 @@ def dual_ray(form: Canonical, now: Dual, before: Dual) -> Duals | None:
     with np.errstate(invalid="ignore"):
         drift = jax.tree.map(np.subtract, now, before)
     for dual in (now, drift):
-        duals = as_duals(form, dual, mend=True)
-        parts = duals.multipliers, duals.equalities, duals.inequalities
-        values, cuts = np.concatenate(parts), np.cumsum([part.size for part in parts[:2]])
-        largest = np.abs(values).max(initial=0)
-        if not 0 < largest < np.inf:
-            continue
-        for cleaned in _cleaned(values / largest):
-            ray = Duals(0 * duals.objective, duals.bounds, *np.split(cleaned, cuts))
-            if form.proves_infeasible(ray):
-                return ray
+        if ray := infeasibility_proof(form, as_duals(form, dual, mend=True), _NOISE):
+            return ray
     return None
 
 
@@ -73,7 +55,6 @@ def primal_ray(form: Canonical, now: Array, before: Array) -> Array | None:
         largest = np.abs(drift).max()
         if not 0 < largest < np.inf:
             continue
-        for ray in _cleaned(drift / largest):
-            if form.proves_unbounded(ray):
-                return ray
+        if (ray := unboundedness_proof(form, drift / largest, _NOISE)) is not None:
+            return ray
     return None
