@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from .._frames import Labels, labels_of, matching_order
-from .arrays import Array, matrix
+from .arrays import Array, frozen, matrix
 from .expressions import Atom, Bound, Expression, Ratio
 
 Part = TypeVar("Part")
@@ -23,7 +23,7 @@ class Axis:
         self.labels = self.labels or labels
         if order is None:
             return values
-        return values[order] if values.ndim == 1 else matrix(values[:, order], "a matrix")
+        return frozen(values[order]) if values.ndim == 1 else matrix(values[:, order], "a matrix")
 
     def take(self, values: Array, given: Any, name: str) -> Array:
         """``values`` is the checked copy of the argument ``given``."""

@@ -1,7 +1,7 @@
 """Checked, read-only float64 snapshots of the arrays that users hand to a problem."""
 
 import math
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 from weakref import WeakValueDictionary, finalize
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..weights._jax import is_traced, jax_is_loaded, jax_numpy
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any  # a 2-D Array or a scipy.sparse.csr_array
+Held = TypeVar("Held")
 
 _BLOCK = 1 << 16  # entries handled at a time, so that temporaries stay in cache
 _LARGE = 10.0
@@ -27,6 +28,36 @@ def traced(*values: Any) -> bool:
     import jax
 
     return any(map(is_traced, jax.tree.leaves(values)))
+
+
+def frozen(value: Held) -> Held:
+    """Make an array of our own read-only, or each array in a tuple. Anything else is left alone.
+
+    A CSR matrix is first given SciPy's canonical format, with no stored zeros. SciPy would
+    otherwise sort its indices in place, even in ``abs(A)``, and so scramble any matrix that shares
+    them.
+    """
+    held: Any = value
+    if isinstance(held, np.ndarray):
+        held.setflags(write=False)
+    elif isinstance(held, tuple):
+        for part in held:
+            frozen(part)
+    elif isinstance(held, sparse.csr_array) and any(a.flags.writeable for a in _parts(held)):
+        if not (held.has_canonical_format and held.data.all()):
+            held.data, held.indices, held.indptr = (part.copy() for part in _parts(held))
+            held.sum_duplicates()
+            held.eliminate_zeros()
+        frozen(_parts(held))
+    return value
+
+
+class Frozen:
+    """A base for dataclasses whose arrays are canonical and read-only, whoever built them."""
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            frozen(value)
 
 
 def _real(value: Any, name: str) -> Array:
@@ -72,14 +103,13 @@ def vector(
     array = array.copy()
     if not gaps:
         require_finite(array, name, allow=allow)
-    array.flags.writeable = False
-    return array
+    return frozen(array)
 
 
 def sized(array: Array, size: int, name: str, each: str) -> Array:
     """``array`` at length ``size``; a single number is repeated."""
     if array.ndim == 0:
-        return jax_numpy().full(size, array) if is_traced(array) else np.full(size, array)
+        return frozen((jax_numpy() if is_traced(array) else np).full(size, array))
     if array.size != size:
         raise ValueError(f"{name} has {array.size} entries but needs {size}, one for each {each}")
     return array
@@ -102,17 +132,12 @@ def _aligned_copy(array: Array) -> Array:
     copy = aligned_empty(array.shape[::-1], array.dtype).T
     for rows in _row_blocks(array):
         copy[rows] = array[rows]
-    copy.flags.writeable = False
-    return copy
+    return frozen(copy)
 
 
 def _sparse_copy(value: Any, name: str) -> Matrix:
     _real(value.dtype.type(0), name)
-    copy = sparse.csr_array(value, dtype=np.float64, copy=True)
-    copy.sum_duplicates()
-    copy.eliminate_zeros()
-    copy.data.flags.writeable = False
-    return copy
+    return frozen(sparse.csr_array(value, dtype=np.float64, copy=True))
 
 
 def _parts(matrix: Matrix) -> tuple[Array, ...]:
@@ -141,7 +166,7 @@ def filled(A: Matrix, counted: Array | None, name: str) -> Matrix:
         raise error if counted is None else ValueError(f"{error}, or give that outcome p = 0")
     values = np.where(gaps, 0.0, values)
     if A.ndim == 1:
-        return values
+        return frozen(values)
     return matrix(
         sparse.csr_array((values, *_parts(A)[1:]), A.shape) if sparse.issparse(A) else values, name
     )
@@ -186,7 +211,7 @@ def extremes(C: Matrix) -> tuple[Array, Array]:
                 np.maximum.at(high, C.indices, C.data)
         else:
             low, high = C.min(axis=0, initial=0), C.max(axis=0, initial=0)
-        _extremes[id(C)] = low, high
+        _extremes[id(C)] = frozen((low, high))
         finalize(C, _extremes.pop, id(C))
     return _extremes[id(C)]
 

@@ -9,7 +9,7 @@ from .._frames import labels_of
 from ..weights._quantifier import Quantifier
 from ..weights._vectors import check_unless_traced
 from .aligning import Axis, Labelled
-from .arrays import Array, Matrix, filled, matrix_with_gaps, sized, traced, vector
+from .arrays import Array, Matrix, filled, frozen, matrix_with_gaps, sized, traced, vector
 from .expressions import Atom
 
 _EPS = float(np.finfo(np.float64).eps)
@@ -100,7 +100,7 @@ class Wowa(Atom, Labelled):
             slopes = w / widths
             # Weights are often differences of w*, which carry its absolute rounding error.
             noise = 4 * _EPS * np.abs(w).sum() / widths + (2 * self._eps + 1e-13) * np.abs(slopes)
-            self._generations[sign] = Generation(knots, slopes[::sign], noise[::sign])
+            self._generations[sign] = frozen(Generation(knots, slopes[::sign], noise[::sign]))
         return self._generations[sign]
 
     def curvature_fault(self, coefficient: float) -> int | None:
@@ -221,6 +221,4 @@ def _probabilities(given: ArrayLike) -> Array:
     if not p.any():
         raise ValueError("p sums to 0; give at least one outcome a positive weight")
     p = p / p.max()  # first, so that the sum cannot overflow
-    p /= p.sum()
-    p.flags.writeable = False
-    return p
+    return frozen(p / p.sum())

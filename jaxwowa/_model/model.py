@@ -1,6 +1,6 @@
 """The one form of a problem that the solvers, the audit and the MPS writer read.
 
-It holds plain arrays and is always a minimisation: `lowering` has folded in every sign. It is
+It holds read-only arrays and is always a minimisation: `lowering` has folded in every sign. It is
 convex unless `Model.is_discrete`, and only the integer search takes such a model.
 """
 
@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array, Matrix, column_moment
+from .arrays import Array, Frozen, Matrix, column_moment, frozen
 from .regions import Region
 
 
 @dataclass(frozen=True, eq=False)
-class Operator:
+class Operator(Frozen):
     """The map ``x -> factor * (matrix @ (columns * x))``.
 
     Signs and changes of units go into ``factor`` and ``columns``, so that the matrix is never
@@ -47,7 +47,7 @@ class Operator:
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class Term(Frozen):
     """A WOWA of the outcomes ``y = operator.apply(x) + offset``.
 
     Its coefficient is part of ``slopes``, the generation function g of (10). If they never rise it
@@ -70,7 +70,7 @@ class Term:
     def heights(self) -> Array:
         """w* at the knots."""
         w = self.slopes * np.diff(self.knots)
-        return np.append(0.0, np.cumsum(w, dtype=np.longdouble).astype(float))
+        return frozen(np.append(0.0, np.cumsum(w, dtype=np.longdouble).astype(float)))
 
     @property
     def total(self) -> float:
@@ -98,11 +98,12 @@ class Term:
         starts = np.flatnonzero(np.concatenate([[True], distinct]))
         widths = np.diff(self.knots)
         slopes = np.add.reduceat(self.slopes * widths, starts) / np.add.reduceat(widths, starts)
-        return np.append(self.knots[starts[1:]], 1.0), slopes - np.append(slopes[1:], 0.0)
+        levels = np.append(self.knots[starts[1:]], 1.0)
+        return frozen((levels, slopes - np.append(slopes[1:], 0.0)))
 
 
 @dataclass(frozen=True, eq=False)
-class Function:
+class Function(Frozen):
     """``linear @ x + constant`` plus the sum of the terms."""
 
     linear: Array  # (q,)
@@ -120,7 +121,7 @@ class DualPoint:
 
 
 @dataclass(frozen=True, eq=False)
-class Cardinality:
+class Cardinality(Frozen):
     """From ``least`` to ``most`` decisions are not 0, and each of those has ``|x| >= floor``."""
 
     floor: Array  # (q,)

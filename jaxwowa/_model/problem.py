@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._frames import labels_of
 from .aligning import Aligner, Axis
-from .arrays import matrix_with_gaps, sized, traced, vector
+from .arrays import frozen, matrix_with_gaps, sized, traced, vector
 from .expressions import Bound, Expression, Ratio
 from .lowering import Lowered, expressions_in, lower_statement
 from .regions import Polyhedron, Simplex
@@ -65,7 +65,7 @@ class Problem:
             raise ValueError(f"C has shape {(m, q)}; it needs at least one row and one column")
         self._dtype = getattr(C, "dtype", None)
         rows, columns = Axis(labels_of(C, "C", 0)), Axis(labels_of(C, "C"))
-        self.offset = np.zeros(m)
+        self.offset = frozen(np.zeros(m))
         if offset is not None:
             given = vector(offset, "offset", scalar=True, gaps=True)
             self.offset = rows.take(sized(given, m, "offset", "row of C"), offset, "offset")

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._frames import frame_numbers, labels_of
 from .aligning import Axis, Labelled
-from .arrays import Array, Matrix, matrix, sized, traced, vector
+from .arrays import Array, Frozen, Matrix, frozen, matrix, sized, traced, vector
 from .implied import implied_box
 
 _REMOTE = 1e20  # many solvers read this as infinity; as a number it would swamp any certificate
@@ -32,7 +32,7 @@ class Entries(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class Region(Frozen):
     """``A x = b`` in the first ``equalities`` rows, ``A x <= b`` in the rest, and a box."""
 
     A: Matrix
@@ -44,7 +44,7 @@ class Region:
 
     @cached_property
     def entries(self) -> Entries:
-        return Entries.of(self.A)
+        return frozen(Entries.of(self.A))
 
     @cached_property
     def budget(self) -> int | None:
@@ -55,7 +55,7 @@ class Region:
     @cached_property
     def box(self) -> tuple[Array, Array]:
         """The lower and upper limits, tightened by what the rows imply."""
-        return implied_box(self.entries, self.b, self.equalities, self.lower, self.upper)
+        return frozen(implied_box(self.entries, self.b, self.equalities, self.lower, self.upper))
 
     def excess(self, residual: Array) -> Array:
         """By how much each row is broken, given ``A @ x - b``."""
@@ -127,7 +127,9 @@ class Polyhedron(Labelled):
             raise TypeError("lower and upper cannot be None; for no limit use -np.inf or np.inf")
         self.lower = vector(lower, "lower", scalar=True, allow=-np.inf)
         self.upper = vector(upper, "upper", scalar=True, allow=np.inf)
-        self.integer = None if integer is None else np.array(frame_numbers(integer, "integer"))
+        self.integer = None
+        if integer is not None:
+            self.integer = frozen(np.array(frame_numbers(integer, "integer")))
         if self.integer is not None and (self.integer.dtype != bool or self.integer.ndim > 1):
             raise TypeError("integer must be a boolean mask with one True or False per decision")
         given = {"A_eq": A_eq, "A_ub": A_ub, "lower": lower, "upper": upper, "integer": integer}
@@ -191,7 +193,7 @@ def _rows(A: Any, b: ArrayLike | None, kind: str) -> tuple[Matrix | None, Array]
     if (A is None) != (b is None):
         raise ValueError(f"A_{kind} and b_{kind} go together; give both or neither")
     if A is None:
-        return None, np.empty(0)
+        return None, frozen(np.empty(0))
     rows, A = Axis(labels_of(A, f"A_{kind}", 0)), matrix(A, f"A_{kind}")
     side = vector(b, f"b_{kind}", scalar=True, allow=np.inf if kind == "ub" else None)
     if kind == "ub" and not traced(side) and (remote := (side >= _REMOTE) & (side < np.inf)).any():

@@ -83,7 +83,7 @@ class Orthogonalising(Change):
             return A, offset
         others = np.setdiff1d(np.arange(A.shape[1]), free)
         both = sparse.hstack([A[:, others], sparse.csr_array(self._times(K))], format="csr")
-        return both[:, np.argsort(np.append(others, free))].sorted_indices(), offset
+        return both[:, np.argsort(np.append(others, free))], offset
 
     def _restated(self, dependent: Array) -> Model:
         model, old, ones = self.before, self.before.region, np.ones(self.before.size)

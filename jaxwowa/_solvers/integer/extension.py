@@ -112,7 +112,6 @@ class Extension:
         i, j, a = (np.concatenate(parts) for parts in zip(*self._entries, strict=True))
         b, equal = np.concatenate(self._sides), np.concatenate(self._equal)
         A = sparse.csr_array((a.astype(float), (i, j)), shape=(b.size, self.width))
-        A.eliminate_zeros()
         order = np.argsort(~equal, kind="stable")
         return Region(A[order], b[order], int(equal.sum()), self.lower, self.upper, self.whole)
 

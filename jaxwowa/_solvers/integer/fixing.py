@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._audit.precision import EPS, accurate_product
-from ..._model.arrays import Array, Matrix
+from ..._model.arrays import Array
 from ..._model.model import Function, Model
 from ..._model.regions import Region
 
@@ -29,10 +29,7 @@ def relaxation(model: Model, lower: Array, upper: Array) -> Model:
         constant = accurate_product(function.linear[None], at, np.array([function.constant]))[0]
         return Function(function.linear * moves, float(constant), tuple(terms))
 
-    A: Matrix = old.A * moves
-    if sparse.issparse(A):
-        A = sparse.csr_array(A)
-        A.eliminate_zeros()
+    A = sparse.csr_array(old.A * moves) if sparse.issparse(old.A) else old.A * moves
     b = -accurate_product(old.A, at, -old.b)
     b[np.abs(b) <= 2 * EPS * (np.abs(old.b) + old.activity(at))] = 0  # as in 0.1 + 0.2 <= 0.3
     region = Region(A, b, old.equalities, lower - at, upper - at, np.zeros(model.size, bool))

@@ -51,7 +51,6 @@ def tightened(region: Region) -> Region:
     if not big.any():
         return replace(region, lower=stated[0], upper=stated[1])
     A = sparse.csr_array((a, (i, j)), shape=region.A.shape)
-    A.eliminate_zeros()
     return Region(A, b, region.equalities, lower, upper, whole)
 
 

@@ -20,7 +20,7 @@ from ..integer.fixing import pattern_box, relaxation, with_fixed
 from ..integer.windows import majorant
 from ..progress import progress_bar
 from .saturation import saturate
-from .stages import Reached, largest, losses, rows_of
+from .stages import Reached, largest, losses
 
 Search = Callable[[Model, Options, Start], Finding]
 
@@ -89,7 +89,7 @@ class OrderedStages:
             Function(model.objective.linear, -ranked[:k].sum(), (self._sum(k),))
             for k in starts.tolist()
         )
-        region = model.region.with_rows(rows_of(term, slice(None)), ranked[0] - term.offset)
+        region = model.region.with_rows(term.operator.rows(), ranked[0] - term.offset)
         return replace(model, constraints=(*model.constraints, *sums), region=region)
 
     def _completed(self, x: Array) -> tuple[Array, bool]:

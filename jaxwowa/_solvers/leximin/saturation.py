@@ -25,7 +25,7 @@ from ..highs.program import Program
 from ..highs.rows import Rows
 from ..highs.session import Session
 from ..progress import Progress, progress_bar
-from .stages import Reached, largest, losses, rows_of
+from .stages import Reached, largest, losses
 
 _SETTINGS = {"solver": "simplex", "presolve": "off", "simplex_strategy": 0, **TIGHT}
 _LEAST_SHARE = 1e-9  # of a dual point; less is noise
@@ -98,7 +98,7 @@ class _Stages:
                 if x is None or not (held := self._stuck(x, dual, found.audit)).size:
                     return found.status if found.status in LIMITS else Status.NUMERICAL_ERROR
             sides = self.levels[held] - term.offset[held]
-            self._region = self._region.with_rows(rows_of(term, held), sides)
+            self._region = self._region.with_rows(term.operator.rows(held), sides)
             if program is not None:
                 program.hold(held, sides)
             bar.report(held.size)

@@ -4,9 +4,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ..._model.arrays import Array, Matrix
+from ..._model.arrays import Array
 from ..._model.model import Term
 from ..._model.solution import Status
 
@@ -23,15 +22,6 @@ class Reached(NamedTuple):
 
 def losses(term: Term, x: Array) -> Array:
     return term.operator.apply(x) + term.offset
-
-
-def rows_of(term: Term, outcomes: Array | slice) -> Matrix:
-    """Rows for a region, which must store no zeros."""
-    rows = term.operator.rows(outcomes)
-    if sparse.issparse(rows):
-        rows = rows.copy()
-        rows.eliminate_zeros()
-    return rows
 
 
 def largest(term: Term, count: int, among: Array) -> Term:
