@@ -36,5 +36,25 @@ class StandardPromotion:
                 return (yield)
 
 
+class Clock:
+    """Stands in for the budget's. It moves by ``tick`` at each look, and otherwise when told to."""
+
+    def __init__(self):
+        self.now, self.tick = 0.0, 0.0
+
+    def __call__(self):
+        self.now += self.tick
+        return self.now
+
+    def skip(self, seconds):
+        self.now += seconds
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    monkeypatch.setattr("jaxwowa._budget.perf_counter", clock := Clock())
+    return clock
+
+
 def pytest_configure(config):
     config.pluginmanager.register(StandardPromotion())

@@ -13,6 +13,7 @@ import jaxwowa as jw
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     "_forking",
+    "_budget",
     "_files",
     "_frames",
     "weights",

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _budget as budget
 from .._model.arrays import Array
 from .._model.model import DualPoint, Model
 from .dependence import drift
@@ -95,7 +96,8 @@ def least_value(model: Model, dual: DualPoint, linear: Lagrangian) -> Proof:
     idle = reduced * near - doubt * np.abs(near)
     flat = np.abs(reduced) <= max(ROUNDING, linear.error) * linear.column_size
     hope = constant + np.where(flat, idle, worst).sum()
-    if np.isfinite(hope) and hope - bound > _NEGLIGIBLE * abs(hope):
+    no_time = bound == -np.inf and budget.overdue()  # then nothing is claimed
+    if np.isfinite(hope) and hope - bound > _NEGLIGIBLE * abs(hope) and not no_time:
         columns = np.flatnonzero(flat & (linear.column_size > 0))
         moved, loss = drift(model, columns, linear.shares, dual.rows, linear.weighted)
         hope -= loss + 2 * moved * (linear.size + abs(hope))

@@ -1,4 +1,4 @@
-"""The value of a ratio, and the proofs of what can be said of one."""
+"""The value of a ratio N / D, and the proofs of what can be said of its least value on D > 0."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,39 +7,42 @@ import numpy as np
 
 from .._model.arrays import Array
 from .._model.model import DualPoint, Function, Model
-from .._model.ratios import Denominator, at_level, positivity
+from .._model.ratios import Denominator, positivity
 from .audit import Audit, proves_unbounded, recession
 from .bound import NO_PROOF, Proof, prove
 from .point import Level, Measured, measure, measure_levels
-from .precision import ROUNDING, TINY
+from .precision import EPS, ROUNDING, TINY
 
 
 class Quotient(NamedTuple):
     """The objective over the denominator at one point."""
 
+    x: Array
     measured: Measured
     bottom: Level  # of the denominator itself, whichever its curvature
+
+    @property
+    def top(self) -> Level:
+        return self.measured.objective
 
     @property
     def counts(self) -> bool:
         return self.bottom.value > self.bottom.zero
 
     @property
-    def endless(self) -> bool:
-        """Whether there is a gain here, and nothing to divide it by."""
-        top = self.measured.objective
-        return self.bottom.value <= self.bottom.zero and top.value < -top.zero
+    def gains(self) -> bool:
+        """Whether N is negative, as it is where a maximised numerator is positive."""
+        return self.top.value < -self.top.zero
 
     @property
     def value(self) -> float:
         if not self.counts:
-            return -np.inf if self.endless else np.nan
-        return self.measured.objective.value / self.bottom.value
+            return -np.inf if self.gains else np.nan
+        return self.top.value / self.bottom.value
 
     @property
     def scale(self) -> float:
-        top = self.measured.objective
-        return max(abs(top.value), TINY) / max(self.bottom.value, TINY)
+        return max(abs(self.top.value), TINY) / max(self.bottom.value, TINY)
 
 
 def _alone(model: Model, function: Function) -> Model:
@@ -47,30 +50,45 @@ def _alone(model: Model, function: Function) -> Model:
 
 
 @np.errstate(all="ignore")
-def measure_ratio(model: Model, denominator: Denominator, x: Array) -> Quotient:
+def measure_denominator(model: Model, denominator: Denominator, x: Array) -> Level:
     bottom = measure_levels(_alone(model, denominator.function), x)[0][0]
-    return Quotient(measure(model, x), bottom._replace(value=denominator.sign * bottom.value))
+    return bottom._replace(value=denominator.sign * bottom.value)
 
 
-def is_never_negative(proof: Proof, size: float) -> bool:
-    """``size`` is that of the products in the function at some point that matters."""
-    return proof.bound + proof.rounding >= -ROUNDING * size
+def measure_ratio(model: Model, denominator: Denominator, x: Array) -> Quotient:
+    return Quotient(x, measure(model, x), measure_denominator(model, denominator, x))
+
+
+def measure_ray(model: Model, denominator: Denominator, ray: Array) -> Quotient:
+    """The rates of N and D far along a ray. If it counts, its value is the ratio's limit there."""
+    rate = recession(_alone(model, denominator.function)).objective
+    return measure_ratio(recession(model), denominator._replace(function=rate), ray)
+
+
+def is_never_negative(proof: Proof, size: float = 0.0) -> bool:
+    """Whether the bound is 0 to rounding, or more. ``size`` adds to the magnitudes summed in it."""
+    return proof.bound >= -ROUNDING * (proof.rounding / (8 * EPS) + size)
 
 
 def prove_level(
     model: Model, denominator: Denominator, level: float, dual: DualPoint, point: Quotient
 ) -> Proof:
-    """``level`` as a bound on the ratio, if ``dual`` proves it."""
-    convex = level * denominator.sign <= 0 or not denominator.function.terms
-    if not (convex and np.isfinite(level)):
+    """``level`` as a bound on the ratio, if ``dual`` shows that N - level * D is never negative.
+
+    ``dual`` is for the model ``at_level``.
+    """
+    if not np.isfinite(level):
         return NO_PROOF
-    proof = prove(at_level(model, denominator, level), dual)
-    proved = is_never_negative(proof, point.measured.objective.zero / ROUNDING)
+    # With D as a function of its own, the audit sees how much of N it cancels.
+    apart = replace(model, constraints=(denominator.times(-level), *model.constraints))
+    proof = prove(apart, replace(dual, multipliers=np.append(1.0, dual.multipliers)))
+    # A huge x must not excuse an error that would matter at points of ordinary size.
+    proved = is_never_negative(proof, point.top.size / max(1.0, np.abs(point.x).max()))
     return Proof(level if proved else -np.inf, proof.residual)
 
 
 def compare_ratio(point: Quotient, proof: Proof) -> Audit:
-    top, scale = point.measured.objective, point.scale
+    top, scale = point.top, point.scale
     if point.counts and abs(top.value) <= top.zero and proof.bound == 0:
         scale = max(top.size / point.bottom.value, TINY)  # the numerator is 0 to rounding
     gap = abs(point.value - proof.bound) / scale if point.counts else np.inf
@@ -78,15 +96,34 @@ def compare_ratio(point: Quotient, proof: Proof) -> Audit:
 
 
 def proves_no_gain(model: Model, denominator: Denominator, dual: DualPoint) -> bool:
-    """Whether the concave side of the ratio is positive at no feasible point."""
-    return is_never_negative(prove(positivity(model, denominator), dual), 0.0)
+    """Whether the side of the ratio that has to be positive is so at no feasible point."""
+    return is_never_negative(prove(positivity(model, denominator), dual))
+
+
+def are_joined(model: Model, a: Array, b: Array) -> bool:
+    """Whether the points between two that meet the integers and the Count meet them too."""
+    if (a != b)[model.region.integer].any():
+        return False
+    if (count := model.count) is None:
+        return True
+    crosses = (np.sign(a) != np.sign(b)) & (count.floor > 0)
+    return not crosses.any() and int(np.count_nonzero((a != 0) | (b != 0))) <= count.most
+
+
+def proves_pole(
+    model: Model, denominator: Denominator, pole: Quotient, ray: Array, tol: float
+) -> bool:
+    """Whether D falls to 0 while N is negative, on the way from ``pole.x - ray`` to ``pole.x``."""
+    origin = measure_ratio(model, denominator, pole.x - ray)
+    begins = origin.counts and origin.gains and origin.measured.violation <= tol
+    return begins and pole.gains and not pole.counts and are_joined(model, origin.x, pole.x)
 
 
 def proves_endless(model: Model, denominator: Denominator, point: Quotient, ray: Array) -> bool:
-    """Whether the ratio has no limit: at the point itself, or along the ray from it."""
-    if point.endless:
-        return True
+    """Whether N falls for ever along the ray from the point, while D stays positive and level."""
     if not (point.counts and proves_unbounded(model, ray)):
         return False
-    rate = measure_levels(recession(_alone(model, denominator.function)), ray)[0][0]
-    return denominator.sign * rate.value <= rate.zero
+    function, far = denominator.function, measure_ray(model, denominator, ray).bottom
+    pairs = zip(function.terms, point.bottom.omegas, strict=True)
+    near = function.linear @ ray + sum(omega @ term.operator.apply(ray) for term, omega in pairs)
+    return bool(max(abs(near), abs(far.value)) <= far.zero)

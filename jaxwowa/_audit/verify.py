@@ -15,7 +15,14 @@ from .._model.solution import Solution, Status
 from .audit import Audit, compare, proves_infeasible, proves_unbounded
 from .bound import Proof, prove
 from .point import Measured, measure
-from .ratio import compare_ratio, measure_ratio, prove_level, proves_endless, proves_no_gain
+from .ratio import (
+    compare_ratio,
+    measure_ratio,
+    prove_level,
+    proves_endless,
+    proves_no_gain,
+    proves_pole,
+)
 from .report import levels_at, outcomes_at
 
 _AGREEMENT = 1e-10  # between a reported figure and its recomputation, relative to the gap's scale
@@ -92,7 +99,7 @@ def verify(
             fault = "The duals do not prove that the problem is infeasible."
             fault += " No ray exists if only the search could show it." * integer
     elif solution.status == Status.UNBOUNDED:
-        proof = _unboundedness(lowered, solution, x)
+        proof = _unboundedness(lowered, solution, x, tol)
         fault = _point_fault(lowered, solution, measured, found, tol)
         fault = fault if proof else "The ray does not prove that the problem is unbounded."
     else:
@@ -132,12 +139,12 @@ def _infeasibility(lowered: Lowered, solution: Solution) -> str:
     if proves_infeasible(shaped, dual):
         return "Proved: the dual ray shows that no point is feasible."
     if denominator is not None and proves_no_gain(model, denominator, dual):
-        side = "numerator" if lowered.sign < 0 else "denominator"
+        side = "numerator" if denominator.is_convex else "denominator"
         return f"Proved: no feasible point makes the {side} positive."
     return ""
 
 
-def _unboundedness(lowered: Lowered, solution: Solution, x: Array) -> str:
+def _unboundedness(lowered: Lowered, solution: Solution, x: Array, tol: float) -> str:
     model, denominator, ray = lowered.model, lowered.denominator, np.asarray(solution.ray, float)
     if model.count is not None and not _keeps_count(model.count, x, ray):
         return ""
@@ -145,7 +152,10 @@ def _unboundedness(lowered: Lowered, solution: Solution, x: Array) -> str:
         proof = "Proved: x is feasible, and the ray improves it without end."
         return proof * proves_unbounded(_convex_above(model), ray)
     point = measure_ratio(model, denominator, x)
-    proof = "Proved: x is feasible, and the denominator does not limit the ratio there."
+    if not point.counts:
+        proof = "Proved: the ray leads to x through feasible points, and the denominator to zero."
+        return proof * proves_pole(model, denominator, point, ray, tol)
+    proof = "Proved: x is feasible, and the ray improves the numerator alone without end."
     return proof * proves_endless(_convex_above(model), denominator, point, ray)
 
 

@@ -110,6 +110,16 @@ class Function(Frozen):
     constant: float
     terms: tuple[Term, ...] = ()
 
+    def plus(self, constant: float) -> "Function":
+        return replace(self, constant=self.constant + constant)
+
+    def times(self, factor: float) -> "Function":
+        """A negative factor leaves a term convex only if it is linear."""
+        terms = (
+            replace(t, slopes=factor * t.slopes, noise=abs(factor) * t.noise) for t in self.terms
+        )
+        return Function(factor * self.linear, factor * self.constant, tuple(terms))
+
 
 @dataclass(frozen=True, eq=False)
 class DualPoint:
@@ -169,6 +179,13 @@ class Model:
     def owners(self) -> tuple[int, ...]:
         """For each term, its index in ``functions``: 0 is the objective."""
         return tuple(j for j, function in enumerate(self.functions) for _ in function.terms)
+
+    def with_constraint(self, function: Function) -> "Model":
+        """The same model with ``function <= 0`` too, as its last constraint or its last row."""
+        if function.terms:
+            return replace(self, constraints=(*self.constraints, function))
+        region = self.region.with_rows(function.linear[None], np.array([-function.constant]))
+        return replace(self, region=region)
 
     def with_terms(self, change: Callable[[Term], Term]) -> "Model":
         """The same model with each term changed."""

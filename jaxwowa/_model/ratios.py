@@ -17,30 +17,39 @@ class Denominator(NamedTuple):
     function: Function
     sign: int
 
+    @property
+    def is_linear(self) -> bool:
+        return all(term.slopes.min() == term.slopes.max() for term in self.function.terms)
+
+    @property
+    def is_convex(self) -> bool:
+        """And not linear. Then only levels of 0 or less give a convex model."""
+        return self.sign > 0 and not self.is_linear
+
+    @property
+    def is_concave(self) -> bool:
+        """And not linear. Then only levels of 0 or more do."""
+        return self.sign < 0 and not self.is_linear
+
+    def times(self, factor: float) -> Function:
+        return self.function.times(factor * self.sign)
+
 
 def at_level(model: Model, denominator: Denominator, level: float) -> Model:
-    """Minimise ``objective - level * D``: if that is never negative, no ratio is below the level.
-
-    It is convex while ``level * denominator.sign <= 0``, or if D is linear.
-    """
-    top, bottom, weight = model.objective, denominator.function, -level * denominator.sign
-    size = abs(weight)
-    terms = (replace(t, slopes=size * t.slopes, noise=size * t.noise) for t in bottom.terms)
+    """Minimise ``objective - level * D``: if that is never negative, no ratio is lower."""
+    top, bottom = model.objective, denominator.times(-level)
     objective = Function(
-        top.linear + weight * bottom.linear,
-        top.constant + weight * bottom.constant,
-        (*top.terms, *terms),
+        top.linear + bottom.linear, top.constant + bottom.constant, (*top.terms, *bottom.terms)
     )
     return replace(model, objective=objective)
 
 
 def positivity(model: Model, denominator: Denominator) -> Model:
-    """Maximise the concave side of the ratio. The model has the terms of ``at_level``."""
-    if denominator.sign > 0:
+    """Maximise the side of the ratio that has to be positive: D, or the user's numerator if D is
+    convex. The model has the terms of ``at_level``."""
+    if denominator.is_convex:
         return at_level(model, denominator, 0.0)
-    top = model.objective
-    silent = tuple(replace(t, slopes=0 * t.slopes, noise=0 * t.noise) for t in top.terms)
-    return at_level(replace(model, objective=Function(0 * top.linear, 0.0, silent)), denominator, 1)
+    return at_level(replace(model, objective=model.objective.times(0.0)), denominator, 1.0)
 
 
 def homogenised(model: Model, denominator: Denominator) -> Model:

@@ -110,7 +110,7 @@ class Solution:
     history: History
     rho: Array  # (bounds,): the limit of each bound
     levels: Array  # (bounds,): the value of each bounded expression at x
-    ray: Array  # (q,): if unbounded, a direction of endless improvement from x
+    ray: Array  # (q,): a direction of endless improvement, if there is one
     dual_residual: Number  # the worst relative reduced cost that points along an unlimited variable
     formulation: Text  # HiGHS's model, or "" for the smoothed solver
     tol: Number
@@ -143,7 +143,7 @@ class Solution:
             return f"Solution of {len(self)} problems: {tally}"
         method = f"{self.method} {self.formulation}".strip()
         lines = [f"{self.status} ({method}, {self.iterations} iterations, {self.seconds:.3g} s)"]
-        if self.status != Status.OPTIMAL:
+        if self.status != Status.OPTIMAL or np.isfinite(self.ray).all():
             lines.append(f"  {self.message}")
         if np.isfinite(self.x).all():
             lines += [

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .. import _budget as budget
 from .._audit.dependence import DEPENDENT, MOST_CELLS, MOST_COLUMNS
 from .._audit.precision import accurate_product, power_of_two
 from .._model.arrays import Array, Matrix, dense
@@ -15,6 +16,7 @@ from .change import Change
 _SAMPLE = 20  # rows for each column, in judging whether a change is needed
 # The condition numbers from which it pays: orthogonal combinations of sparse columns are dense.
 _DENSE_CONDITION, _SPARSE_CONDITION = 10.0, 1e5
+_BLOCK = 4 * MOST_COLUMNS  # rows: enough that factorising R again adds little
 _CANCELLING = 1e3  # a product with a worse condition than this is computed in twice the precision
 
 
@@ -57,12 +59,12 @@ class Orthogonalising(Change):
             return
         self._exact = condition > _CANCELLING
         self._basis = np.zeros((free.size, free.size))
-        R = np.linalg.qr(K[:, kept], mode="r")
+        R = _triangular_factor(K[:, kept])
         self._basis[np.ix_(kept, kept)] = np.linalg.inv(R) * np.sqrt(len(K) / kept.size)
         # Offsets that the columns all but explain would hide what is left, as a constant does.
         Q = self._times(K)
         self._origin = np.zeros(free.size)
-        z = np.linalg.lstsq(Q, -offset)[0]
+        z = np.linalg.lstsq(Q.T @ Q, -offset @ Q)[0]  # Q is well conditioned
         if _CANCELLING * np.linalg.norm(Q @ z + offset) < np.linalg.norm(offset):
             self._origin, self._exact = self._basis @ z, True
         self.after = self._restated(np.setdiff1d(free, free[kept]))
@@ -70,7 +72,11 @@ class Orthogonalising(Change):
     def _times(self, K: Array) -> Array:
         if not self._exact:
             return K @ self._basis
-        return np.column_stack([accurate_product(K, column) for column in self._basis.T])
+        columns = []
+        for column in self._basis.T:
+            budget.check()
+            columns.append(accurate_product(K, column))
+        return np.column_stack(columns)
 
     def _rows(self, A: Matrix, offset: Array) -> tuple[Matrix, Array]:
         """The map ``A @ x + offset`` in the new variables."""
@@ -143,12 +149,22 @@ def dependent_columns(model: Model) -> Array:
     return columns[np.abs(directions[small]).max(axis=0) > 1e-3]
 
 
+def _triangular_factor(K: Array) -> Array:
+    """The R of K = QR, a block of rows at a time, as LAPACK cannot be interrupted."""
+    R = K[:0]
+    for start in range(0, len(K), _BLOCK):
+        budget.check()
+        R = np.asarray(np.linalg.qr(np.vstack([R, K[start : start + _BLOCK]]), mode="r"))
+    return R
+
+
 def _condition(K: Array) -> tuple[float, Array]:
     """The condition number of a largest set of independent columns, and that set."""
     lengths = np.linalg.norm(K, axis=0)
     kept = np.flatnonzero(lengths)
-    R = np.asarray(np.linalg.qr(K[:, kept] / lengths[kept], mode="r"))
+    R = _triangular_factor(K[:, kept] / lengths[kept])
     while True:
+        budget.check()
         _, values, directions = np.linalg.svd(R)
         if values.size == kept.size and values[-1] > DEPENDENT * values[0]:
             return float(values[0] / values[-1]), kept

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .. import _budget as budget
 from .._model.arrays import Array
 from .._model.model import DualPoint, Function, Model
 from . import rays
@@ -100,6 +101,7 @@ def canonical(
         units, loosening = _units(model, sampled, tiers, style)
         changes.append(loosening)
         model = loosening.after
+    budget.check()
     changes.append(scaling := Scaling(model, units, sampled, style))
     worth, dropped = scaling.units, scaling.dropped
     if (basis := Orthogonalising(scaling.after)).after is not basis.before:

@@ -128,10 +128,10 @@ def _within_constraints(model: Model, best: Checked, tol: float) -> Examined | N
     if not (slight and model.constraints):
         return None
     slope = 0 * best.x if dual is None else tangent(model.objective, points_of(model, 0, dual))
-    budget = max(3 * tol * best.audit.scale, _NOISE)
+    allowance = max(3 * tol * best.audit.scale, _NOISE)
 
     def hopeless(x: Array) -> bool:
-        return bool(slope @ (x - best.x) > budget)
+        return bool(slope @ (x - best.x) > allowance)
 
     for overshoot in (_OVERSHOOT, 0.0):  # a constraint may leave no room to overshoot into
         x = clean_fully(model, best.x, overshoot=overshoot, dual=dual, hopeless=hopeless)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .. import _budget as budget
 from .._audit.point import Level, measure_levels
 from .._audit.precision import EPS, ROUNDING
 from .._model.arrays import Array
@@ -29,6 +30,8 @@ def clean(region: Region, x: Array) -> tuple[Array, bool]:
         excess = region.excess(residual)
         if (excess <= ROUNDING / 2 * size).all():
             return x, True
+        if budget.overdue():
+            break
         residual[(excess > 0) & (excess <= _AIM * size)] = 0
         # What is at a limit stays there if it can, so that zeros remain zeros.
         held = (x == region.lower) | (x == region.upper)
@@ -82,7 +85,7 @@ def clean_fully(
     inner = int(np.count_nonzero((region.lower < x) & (x < region.upper)))
     for count in range(min(_CUT_ROUNDS + 2 * inner, _MOST_CUT_ROUNDS)):
         x, inside = clean(region, x)
-        if not inside or (hopeless is not None and hopeless(x)):
+        if not inside or budget.overdue() or (hopeless is not None and hopeless(x)):
             break
         rows, sides = [], []
         for j, level in enumerate(measure_levels(model, x)[0][1:]):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from .. import _budget as budget
 from .._model.arrays import Array, Matrix
 from .._model.model import Model, Operator
 from .._model.regions import Entries
@@ -114,6 +115,7 @@ def _least_squares(i: Array, j: Array, logs: Array, weights: Array, r: int, q: i
     for _ in range(_GEOMETRIC_STEPS):
         if np.abs(rest / in_column).max() < 0.003:
             break
+        budget.check()
         image = pull(search[j])
         step = size / (search @ image)
         s, rest = s + step * search, rest - step * image

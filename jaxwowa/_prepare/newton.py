@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import sparse
 
+from .. import _budget as budget
 from .._model.arrays import Array, Matrix, dense
 
 _REDUCTION = 1e-8  # of the largest residual; the caller repeats from the new point
@@ -75,6 +76,8 @@ def settle(parts: Sequence[Movable], residual: Array, equal: Array, slack: Array
 
     ``equal`` marks the equalities. Returns whether that was reached.
     """
+    if budget.overdue():
+        return False
     norms = sum(((part.G * part.G) @ part.metric for part in parts), np.zeros(residual.size))
     stuck = norms == 0
     if (np.where(equal, np.abs(residual), residual) > slack)[stuck].any():
@@ -104,7 +107,7 @@ def settle(parts: Sequence[Movable], residual: Array, equal: Array, slack: Array
             return True
         if error < record / 2:
             record, improved = error, count
-        if count > improved + _PATIENCE:
+        if count > improved + _PATIENCE or budget.overdue():
             break
         active |= (here.errors > -error) & ~stuck
         rows = np.flatnonzero(active)
@@ -147,7 +150,7 @@ def _solve(pieces: Curvature, ridge: Array, side: Array) -> Array:
         d, rest = d + step * search, rest - step * image
         scaled = rest / diagonal
         size, before = rest @ scaled, size
-        if not size > goal:
+        if not size > goal or budget.overdue():
             break
         search = scaled + size / before * search
     return d

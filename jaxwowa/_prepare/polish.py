@@ -7,6 +7,7 @@ has no limit. A solver meets both to its tolerance only.
 import numpy as np
 from scipy import sparse
 
+from .. import _budget as budget
 from .._audit.bound import Lagrangian, lagrangian
 from .._audit.precision import EPS, ROUNDING
 from .._audit.terms import as_dual_point
@@ -121,7 +122,7 @@ def polish(
 
     floor = np.where(np.arange(dual.rows.size) < model.region.equalities, -np.inf, 0.0)
     for _ in range(_PASSES):
-        if (linear := lagrangian(model, dual, ray=ray)) is None:
+        if budget.overdue() or (linear := lagrangian(model, dual, ray=ray)) is None:
             return None
         wrong, slack = _wrong_way(linear, down, up), _AIM * linear.column_size
         if (wrong <= ROUNDING / 2 * linear.column_size).all():
@@ -138,6 +139,8 @@ def polish(
         for k, term in enumerate(model.terms):
             if (share := linear.shares[model.owners[k]]) > 0:
                 G = conditions(share * term.operator.rows())
+                if budget.overdue():
+                    return None
                 resolution = _AIM * term.mass * (abs(G) @ term.p)  # of the projection
                 fine = (wrong[columns] <= 2 * resolution).all()
                 if not fine and term.slopes[0] > 0 > term.slopes[-1]:  # where v's entries cancel

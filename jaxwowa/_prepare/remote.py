@@ -17,7 +17,39 @@ from .magnitudes import Sample, largest_at, typical
 _GAP = 1e3
 
 
-class Loosening(Change):
+class Omission(Change):
+    """Keeps only the rows, constraints and limits that the masks mark, which is a relaxation."""
+
+    def __init__(
+        self, model: Model, rows: Array, constraints: Array, lower: Array, upper: Array
+    ) -> None:
+        super().__init__(model)
+        self._rows, self._constraints, region = rows, constraints, model.region
+        box = np.where(lower, region.lower, -np.inf), np.where(upper, region.upper, np.inf)
+        if rows.all() and constraints.all() and np.array_equal(box, (region.lower, region.upper)):
+            return
+        equalities = int(rows[: region.equalities].sum())
+        loose = Region(region.A[rows], region.b[rows], equalities, *box, region.integer)
+        pairs = zip(model.constraints, constraints, strict=True)
+        self.after = replace(model, constraints=tuple(f for f, k in pairs if k), region=loose)
+
+    @property
+    def _terms(self) -> list[bool]:
+        return [owner == 0 or self._constraints[owner - 1] for owner in self.before.owners]
+
+    def dual(self, dual: DualPoint, *, ray: bool) -> DualPoint:
+        rows, multipliers = np.zeros(self._rows.size), np.zeros(self._constraints.size)
+        rows[self._rows], multipliers[self._constraints] = dual.rows, dual.multipliers
+        given, pairs = iter(dual.points), zip(self.before.terms, self._terms, strict=True)
+        points = tuple(next(given) if kept else term.total * term.p for term, kept in pairs)
+        return DualPoint(points, multipliers, rows)
+
+    def adopt_dual(self, dual: DualPoint) -> DualPoint:
+        points = tuple(v for v, kept in zip(dual.points, self._terms, strict=True) if kept)
+        return DualPoint(points, dual.multipliers[self._constraints], dual.rows[self._rows])
+
+
+class Loosening(Omission):
     """``x`` holds the decisions' units up to a common factor, and ``size`` becomes that factor.
 
     Limits that 0 meets are sorted by size, and split wherever one is far above all that came
@@ -25,7 +57,6 @@ class Loosening(Change):
     """
 
     def __init__(self, model: Model, x: Array, sampled: dict[int, Sample], tiers: int) -> None:
-        super().__init__(model)
         region, (i, j, a) = model.region, model.region.entries
         rows = region.b / largest_at(i, np.abs(a) * x[j], region.b.size)
         rows[np.bincount(i, minlength=rows.size) == 0] = 0
@@ -49,34 +80,7 @@ class Loosening(Change):
         ladder = np.append(forced, optional[optional > forced]) if forced > 0 else optional
         steps = ladder[1:][ladder[1:] > _GAP * ladder[:-1]]
         cut = steps[tiers - 1] if tiers <= steps.size else np.inf
-        self._rows, self._constraints = rows < cut, limits < cut
         self.omitted = np.flatnonzero(limits >= cut)
-        kept = [rows[self._rows], limits[self._constraints], offsets, [typical(box[box < cut], 1)]]
+        kept = [rows[rows < cut], limits[limits < cut], offsets, [typical(box[box < cut], 1)]]
         self.size = typical(np.concatenate(kept), 1) or 1.0
-        if cut < np.inf:
-            lower, upper = np.split(box < cut, 2)
-            loose = Region(
-                region.A[self._rows],
-                region.b[self._rows],
-                region.equalities,
-                np.where(lower, region.lower, -np.inf),
-                np.where(upper, region.upper, np.inf),
-                region.integer,
-            )
-            pairs = zip(model.constraints, self._constraints, strict=True)
-            self.after = replace(model, constraints=tuple(f for f, k in pairs if k), region=loose)
-
-    @property
-    def _terms(self) -> list[bool]:
-        return [owner == 0 or self._constraints[owner - 1] for owner in self.before.owners]
-
-    def dual(self, dual: DualPoint, *, ray: bool) -> DualPoint:
-        rows, multipliers = np.zeros(self._rows.size), np.zeros(self._constraints.size)
-        rows[self._rows], multipliers[self._constraints] = dual.rows, dual.multipliers
-        given, pairs = iter(dual.points), zip(self.before.terms, self._terms, strict=True)
-        points = tuple(next(given) if kept else term.total * term.p for term, kept in pairs)
-        return DualPoint(points, multipliers, rows)
-
-    def adopt_dual(self, dual: DualPoint) -> DualPoint:
-        points = tuple(v for v, kept in zip(dual.points, self._terms, strict=True) if kept)
-        return DualPoint(points, dual.multipliers[self._constraints], dual.rows[self._rows])
+        super().__init__(model, rows < cut, limits < cut, *np.split(box < cut, 2))

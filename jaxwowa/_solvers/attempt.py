@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from time import perf_counter
 from typing import Any, NamedTuple
 
+from .. import _budget as budget
 from .._model.arrays import Array
 from .._model.model import DualPoint
 from .._model.solution import Status
@@ -22,19 +22,14 @@ class Start(NamedTuple):
 @dataclass(frozen=True)
 class Options:
     tol: float
-    deadline: float  # on the clock of time.perf_counter; inf for none
     max_iterations: int | None = None
     progress: bool = False
     dtype: str = "float64"
     highs: Mapping[str, Any] = field(default_factory=dict)
 
-    @property
-    def seconds_left(self) -> float:
-        return self.deadline - perf_counter()
-
     def limit_reached(self, iterations: int) -> Status | None:
         """The caller's limit that has been reached after this many iterations, if any."""
-        if self.seconds_left <= 0:
+        if budget.expired():
             return Status.TIME_LIMIT
         most = self.max_iterations
         return Status.ITERATION_LIMIT if most is not None and iterations >= most else None

@@ -1,6 +1,7 @@
 """The public entry point for many problems of one shape."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
@@ -8,21 +9,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from .. import _budget as budget
 from .._model.duals import term_shapes
 from .._model.lowering import Lowered
 from .._model.problem import Problem, lower
 from .._model.solution import Solution, stack
 from .._prepare.canonical import canonical
 from .attempt import LIMITS, VERDICTS, Options, Start
-from .conclude import conclude
+from .conclude import conclude, cut_short
 from .continuous import adopt, solve_continuous
 from .finding import Finding
 from .options import check_choice, check_options, check_start
 from .progress import progress_bar
 from .smoothed import solve_smoothed_batch
-from .solve import chosen, find
+from .solve import find
 from .stacked import solve_stacked
-from .strategy import impatient, rescue
+from .strategy import Solver, impatient, rescue
 
 
 def solve_batch(
@@ -46,8 +48,8 @@ def solve_batch(
 
     The options mean what they do in :func:`solve`, except as follows. ``"auto"`` runs the smoothed
     solver on all, then HiGHS on those that stall; ``"highs"`` takes them one by one.
-    ``time_limit`` is for the whole batch, though a member that it leaves unstarted still takes a
-    millisecond or two. Each ``seconds`` is an equal share of the time. ``start`` is one point or
+    ``time_limit`` is for the whole batch: a member that it leaves no time for is at its start, or
+    else NaN. Each ``seconds`` is an equal share of the time. ``start`` is one point or
     Solution for all, or one for each. The smoothed solver runs on the given ``devices``, unless a
     member has over 256 ill-conditioned equalities. By default a large batch goes to the local
     accelerators, and without any it runs on the CPU's cores with no compilation.
@@ -66,13 +68,19 @@ def solve_batch(
     if devices is not None:
         _check_devices(devices)
 
-    solutions: dict[int, Solution] = {}
-    with progress_bar(progress, "problems", len(given)) as bar:
-        for i, found in _findings(members, starts, method, formulation, options, devices):
-            solutions[i] = conclude(members[i], found, options.tol, 0.0)
-            bar.report(1)
-    batch = stack([solutions[i] for i in range(len(given))])
-    return replace(batch, seconds=np.full(len(given), (perf_counter() - began) / len(given)))
+    def work() -> Solution:
+        solutions: dict[int, Solution] = {}
+        with progress_bar(progress, "problems", len(given)) as bar, suppress(budget.OverdueError):
+            for i, found in _findings(members, starts, method, formulation, options, devices):
+                solutions[i] = conclude(members[i], found, options.tol, 0.0)
+                bar.report(1)
+        if left := [i for i in range(len(given)) if i not in solutions]:
+            reports = cut_short([(members[i], starts[i]) for i in left], method, options.tol)
+            solutions.update(zip(left, reports, strict=True))
+        batch = stack([solutions[i] for i in range(len(given))])
+        return replace(batch, seconds=np.full(len(given), (perf_counter() - began) / len(given)))
+
+    return budget.run_within(time_limit, work)
 
 
 def _findings(
@@ -83,7 +91,9 @@ def _findings(
     options: Options,
     devices: Sequence[Any] | None,
 ) -> Iterator[tuple[int, Finding]]:
-    solver = chosen(method, formulation)
+    """Members that the budget leaves no time for are left out, with their points in ``starts``."""
+    budget.check()
+    solver = Solver(method, formulation)
     together = [
         i
         for i, member in enumerate(members)
@@ -101,8 +111,14 @@ def _findings(
             solved.add(i)
             yield i, outcome
     together = [i for i in together if i not in solved]
-    forms = [canonical(members[i].model) for i in together]
-    hints = [adopt(form, starts[i]) for i, form in zip(together, forms, strict=True)]
+    # Preparing members that there will be no time to solve must not starve those before them.
+    forms = []
+    with budget.at_most(budget.seconds_left() / 2), suppress(budget.OverdueError):
+        for i in together:
+            if budget.expired():
+                break
+            forms.append(canonical(members[i].model))
+    hints = [adopt(form, starts[i]) for i, form in zip(together, forms, strict=False)]
     later = []  # whatever needs more work waits, so that it holds up no other member
     for k, attempt in solve_smoothed_batch(forms, hints, limits, devices) if forms else ():
         i, first = together[k], (forms[k], attempt)
@@ -111,10 +127,14 @@ def _findings(
         else:
             later.append((i, *first))
     for i, form, attempt in later:
+        if budget.expired():
+            starts[i] = starts[i] if attempt.x is None else Start(form.restore_point(attempt.x))
+            continue
         first = form, rescue(form, options, attempt) if method == "auto" else attempt
         yield i, solve_continuous(members[i].model, solver, options, starts[i], first)
-    for i in apart:
-        yield i, find(members[i], solver, options, starts[i])
+    for i in together[len(forms) :] + apart:
+        if not budget.expired():
+            yield i, find(members[i], solver, options, starts[i])
 
 
 def _check_devices(devices: Sequence[Any]) -> None:

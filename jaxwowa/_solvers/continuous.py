@@ -1,8 +1,10 @@
 """Solve a model without integers, in other coordinates if the first ones fail."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
+from .. import _budget as budget
 from .._model.model import Model
 from .._model.solution import Status
 from .._prepare.canonical import Canonical, canonical
@@ -11,8 +13,7 @@ from .._prepare.cleaning import breaks
 from .._prepare.scaling import Style
 from .attempt import VERDICTS, Attempt, Options, Start
 from .finding import Finding, audited, restore
-
-Solver = Callable[[Canonical, Options, Start], Attempt]
+from .strategy import Solver
 
 _STYLES = (
     Style(),
@@ -39,6 +40,26 @@ def solve_continuous(
     first: tuple[Canonical, Attempt] | None = None,
 ) -> Finding:
     """``first`` is an attempt that has already been made on ``canonical(model)``."""
+    best = None
+    with suppress(budget.OverdueError):
+        for best in _ever_better(model, solver, options, start, first):
+            if best.status != Status.NUMERICAL_ERROR or budget.expired():
+                break
+    if best is None:
+        return audited(model, solver.unstarted(start.x))
+    # The clock may be what kept the point from being repaired.
+    late = best.status == Status.NUMERICAL_ERROR and budget.expired()
+    return best.saying(Status.TIME_LIMIT) if late else best
+
+
+def _ever_better(
+    model: Model,
+    solver: Solver,
+    options: Options,
+    start: Start,
+    first: tuple[Canonical, Attempt] | None,
+) -> Iterator[Finding]:
+    """The best finding so far, after each attempt."""
     tol, tiers, styles, tried = options.tol, 1, list(_STYLES), set()
     form, attempt = first or (canonical(model), None)
     best, spent, aim = None, 0, options
@@ -47,14 +68,13 @@ def solve_continuous(
         spent += attempt.iterations
         found = restore(model, form, replace(attempt, iterations=spent), tol)
         best = found if best is None else _better(best, found, tol)
-        if best.status != Status.NUMERICAL_ERROR:
-            return best
+        yield best
         tried.add(form.signature)
         near = attempt.status == Status.OPTIMAL and found.audit.error <= _NEAR_MISS * tol
         if near and aim is options:
             aim = replace(options, tol=max(tol / _NEAR_MISS, 1e-13))
         elif attempt.status == Status.OPTIMAL and form.orthogonalised and _is_inside(found, form):
-            return best  # it was solved in good coordinates, and float64 cannot hold the answer
+            return  # it was solved in good coordinates, and float64 cannot hold the answer
         elif form.loosened and (attempt.status in VERDICTS or len(styles) == 1):
             tiers += 1
             form = canonical(model, tiers=tiers, style=styles[0])
@@ -64,7 +84,7 @@ def solve_continuous(
                 form = canonical(model, tiers=tiers, style=styles[0])
             if form.signature in tried:
                 if not form.loosened:
-                    return best
+                    return
                 tiers, styles = tiers + 1, list(_STYLES)
                 form = canonical(model, tiers=tiers)
         attempt = None

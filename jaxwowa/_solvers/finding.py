@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._audit.audit import Audit, compare, proves_infeasible, proves_unbounded
-from .._audit.bound import Proof, prove
+from .._audit.bound import NO_PROOF, Proof, prove
 from .._audit.point import Measured, measure
+from .._audit.ratio import compare_ratio, measure_ratio
 from .._model.model import DualPoint, Model
+from .._model.ratios import Denominator, at_level
 from .._model.solution import Status
 from .._prepare import rays
 from .._prepare.basis import Orthogonalising
@@ -43,6 +45,16 @@ def audited(model: Model, attempt: Attempt) -> Finding:
     dual: DualPoint | None = None if attempt.status == Status.INFEASIBLE else attempt.dual
     proof = prove(model, dual) if attempt.bound is None else Proof(attempt.bound, 0.0)
     return Finding(model, attempt, measured, proof, compare(measured, proof, dual))
+
+
+def audited_ratio(
+    model: Model, denominator: Denominator, attempt: Attempt, proof: Proof = NO_PROOF
+) -> Finding:
+    """The same for a ratio. The finding's model is that at the level which has been proved."""
+    x = np.full(model.size, np.nan) if attempt.x is None else attempt.x
+    point, level = measure_ratio(model, denominator, x), np.nan_to_num(proof.bound, neginf=0.0)
+    proved = at_level(model, denominator, float(level))
+    return Finding(proved, attempt, point.measured, proof, compare_ratio(point, proof))
 
 
 def restore(model: Model, form: Canonical, attempt: Attempt, tol: float) -> Finding:

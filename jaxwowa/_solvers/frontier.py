@@ -1,6 +1,5 @@
-"""The best weighted mean for each bound on a measure of risk."""
+"""The best weighted mean, or other objective, for each bound on a measure of risk."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _budget as budget
 from .._audit.point import measure
 from .._model.arrays import Array, vector
 from .._model.atoms import Linear, Wowa
@@ -18,15 +18,13 @@ from .._model.lowering import Lowered
 from .._model.problem import Problem, lower
 from .._model.regions import Polyhedron, Simplex
 from .._model.solution import Solution, Status, stack
-from .._prepare.canonical import Canonical
-from . import strategy
-from .attempt import Attempt, Options, Start
-from .conclude import conclude
-from .finding import audited
+from .attempt import LIMITS, Options, Start
+from .conclude import conclude, cut_short
 from .highs import Memory
 from .options import check_choice, check_options
 from .progress import progress_bar
 from .solve import find
+from .strategy import Solver
 
 
 def frontier(
@@ -37,7 +35,8 @@ def frontier(
     over: Simplex | Polyhedron | None = None,
     offset: ArrayLike | None = None,
     rho: ArrayLike | None = None,
-    maximize: bool | None = None,
+    maximize: Expression | bool | None = None,
+    minimize: Expression | bool | None = None,
     method: str = "auto",
     tol: float = 1e-6,
     time_limit: float | None = None,
@@ -54,8 +53,9 @@ def frontier(
 
     Increasing weights (a concave risk) give ``risk >= rho`` and decreasing ones ``risk <= rho``.
     The mean is minimised if large outcomes worsen ``risk`` (they are losses), and otherwise
-    maximised, as it is for a dispersion such as the Gini mean difference. ``maximize`` overrides
-    that. ``time_limit`` is for the whole frontier: points that it leaves no time for are NaN.
+    maximised, as it is for a dispersion such as the Gini mean difference. True or False as
+    ``maximize`` overrides that. An expression as ``maximize`` or ``minimize`` takes the mean's
+    place. ``time_limit`` is for the whole frontier: points that it leaves no time for are NaN.
 
     Returns a batch: ``.value`` holds the means, ``.rho[:, 0]`` the bounds, ``.levels[:, 0]`` the
     risk reached, ``.multipliers[:, 0]`` the slopes, and ``.x`` the decisions.
@@ -76,98 +76,135 @@ def frontier(
             "that all curve the same way"
         )
     sign = -1 if is_convex(-risk) else 1
+    goal, sense = _check_goal(maximize, minimize)
+    limits = None if rho is None else vector(rho, "rho")
+    if limits is not None and not limits.size:
+        raise ValueError("rho is empty; give at least one bound")
 
-    def state(objective: Expression, sense: int, bounds: Sequence[Bound] = ()) -> Problem:
-        goal: dict[str, Any] = {"minimize" if sense > 0 else "maximize": objective}
-        return Problem(C, **goal, subject_to=bounds, over=over, offset=offset)
+    def work() -> Solution:
+        tracer = _Tracer(C, offset, over, risk, sign, goal, sense, method, options, progress)
+        return tracer.between_ends(points) if limits is None else stack(tracer.trace(limits))
 
-    problem = state(risk, sign)
-    check_choice(problem, method, "auto")
-    tracer, safest = _Tracer(state, method, options), lower(problem)
-    mean = Linear(_importance(safest))
-    sense = -1 if (not _is_loss(safest) if maximize is None else maximize) else 1
+    return budget.run_within(time_limit, work)
 
-    def trace(limits: Array, start: Start) -> list[Solution]:
-        found: dict[int, Solution] = {}
-        memory = Memory()
-        with progress_bar(progress, "points", limits.size) as bar:
-            for k in np.argsort(-sign * limits):  # from the loosest bound, which is the easiest
-                bound = Bound(risk, sign, float(limits[k]))
-                found[k], start = tracer.point(mean, sense, bound, start, memory)
-                bar.report(1)
-        return [found[k] for k in range(limits.size)]
 
-    if rho is not None:
-        if not (limits := vector(rho, "rho")).size:
-            raise ValueError("rho is empty; give at least one bound")
-        return stack(trace(limits, Start()))
-    at_safe = Memory()
-    safe = _end(tracer.solve(risk, sign, memory=at_safe), "risk")
-    bold = _end(tracer.solve(mean, sense, start=Start(safe.x)), "mean")
-    tightest = sign * safe.value + _margin(safe)
-    # The tightest bound leaves next to no room, but its optimum is a few pivots from the safest.
-    bound, near = Bound(risk, sign, sign * tightest), replace(at_safe, crossings=0)
-    first = tracer.point(mean, sense, bound, Start(safe.x), near)[0]
-
-    def reaching(end: Solution) -> Solution:
-        loosest = max(tightest, measure(safest.model, end.x).objective.value)
-        return stack(
-            [first, *trace(sign * np.linspace(tightest, loosest, points)[1:], Start(end.x))]
+def _check_goal(maximize: Any, minimize: Any) -> tuple[Expression | None, int | None]:
+    """The objective and its sense, 1 to minimise and -1 to maximise. None is the default."""
+    if maximize is not None and minimize is not None:
+        raise ValueError("give at most one of maximize= and minimize=")
+    name, given, sense = (
+        ("minimize", minimize, 1) if maximize is None else ("maximize", maximize, -1)
+    )
+    if given is None:
+        return None, None
+    if isinstance(given, Expression):
+        return given, sense
+    if not isinstance(given, Integral | np.bool_):
+        raise TypeError(
+            f"{name} must be an expression such as jw.Linear(x=c), or True or False for the mean, "
+            f"not {type(given).__name__}"
         )
-
-    curve = reaching(bold)
-    if abs(curve.value[-2] - bold.value) <= 2 * _margin(bold) and curve.rho[0] != curve.rho[-1]:
-        # Several points share the best mean, so the frontier ends at the safest of them.
-        best = Bound(mean, sense, bold.value + sense * _margin(bold))
-        if (end := tracer.solve(risk, sign, best)).status == Status.OPTIMAL:
-            return reaching(end)
-    return curve
+    return None, sense if given else -sense
 
 
 class _Tracer:
-    """Solves problems on the same data, under one deadline."""
+    """Solves the problems of one frontier. ``sign`` and ``sense`` are 1 for what is minimised."""
 
-    def __init__(self, state: Callable[..., Problem], method: str, options: Options) -> None:
-        self._state, self._method, self._options = state, method, options
-        self._unsolved: Solution | None = None
-
-    def solve(
+    def __init__(
         self,
-        goal: Expression,
-        sense: int,
-        *bounds: Bound,
-        memory: Memory | None = None,
-        start: Start | None = None,
-    ) -> Solution:
-        began, lowered = perf_counter(), self._lower(goal, sense, bounds)
-        found = find(lowered, partial(self._attempt, memory), self._options, start or Start())
-        return conclude(lowered, found, self._options.tol, perf_counter() - began)
+        C: Any,
+        offset: ArrayLike | None,
+        over: Simplex | Polyhedron | None,
+        risk: Expression,
+        sign: int,
+        goal: Expression | None,
+        sense: int | None,
+        method: str,
+        options: Options,
+        progress: bool,
+    ) -> None:
+        self._method, self._options, self._progress, self._sign = method, options, progress, sign
+        self._state = partial(Problem, C, offset=offset, over=over)
+        if goal is not None and sense is not None:
+            # Stated together once, so that labels put the decisions in one order for every solve.
+            both = self._problem(goal, sense, Bound(risk, sign, 0.0))
+            self._state = partial(Problem, C, offset=both.offset, over=both.over)
+            aligned = both.minimize if sense > 0 else both.maximize
+            assert isinstance(aligned, Expression)
+            goal, risk = aligned, both.subject_to[0].expression
+        problem = self._problem(risk, sign)
+        check_choice(problem, method, "auto")
+        self._risk, self._safest = risk, lower(problem)
+        self._name = "mean" if goal is None else "objective"
+        self._goal = Linear(_importance(self._safest)) if goal is None else goal
+        self._sense = sense or (1 if _is_loss(self._safest) else -1)
 
-    def point(
-        self, mean: Expression, sense: int, bound: Bound, start: Start, memory: Memory
+    def between_ends(self, points: int) -> Solution:
+        """Evenly spaced bounds, from the best risk to the risk at the best objective."""
+        risk, sign, goal, sense, at_safe = self._risk, self._sign, self._goal, self._sense, Memory()
+        safe = self._solve(self._problem(risk, sign), Start(), at_safe)[0]
+        if not _is_end(safe, "risk"):
+            (blank,) = self._unsolved(np.array([np.nan]))
+            return stack([replace(blank, status=safe.status, message=safe.message)] * points)
+        bold = self._solve(self._problem(goal, sense), Start(safe.x))[0]
+        bold = bold if _is_end(bold, self._name) else safe
+        tightest = sign * safe.value + _margin(safe)
+        # The tightest bound leaves next to no room, but its optimum is a few pivots away.
+        (first,) = self.trace(np.array([sign * tightest]), safe.x, replace(at_safe, crossings=0))
+
+        def reaching(end: Solution) -> Solution:
+            loosest = max(tightest, measure(self._safest.model, end.x).objective.value)
+            limits = sign * np.linspace(tightest, loosest, points)[1:]
+            return stack([first, *self.trace(limits, end.x)])
+
+        curve = reaching(bold)
+        if abs(float(curve[-2].value - bold.value)) <= 2 * _margin(bold) and np.ptp(curve.rho):
+            # Several points share the best objective, so the frontier ends at the safest of them.
+            best = Bound(goal, sense, float(bold.value) + sense * _margin(bold))
+            end = self._solve(self._problem(risk, sign, best), Start())[0]
+            if end.status == Status.OPTIMAL:
+                shorter = reaching(end)
+                return curve if budget.expired() else shorter
+        return curve
+
+    def trace(
+        self, limits: Array, x: Array | None = None, memory: Memory | None = None
+    ) -> list[Solution]:
+        """A solution for each bound, each started from its neighbour's and the first from x."""
+        found: dict[int, Solution] = {}
+        start, shown, memory = Start(x), self._progress and memory is None, memory or Memory()
+        order = np.argsort(-self._sign * limits).tolist()  # the loosest bound is the easiest
+        with progress_bar(shown, "points", limits.size) as bar:
+            for k in order:
+                if budget.expired():
+                    break
+                found[k], start = self._solve(self._bounded(limits[k]), start, memory)
+                bar.report(1)
+        if left := order[len(found) :]:
+            found.update(zip(left, self._unsolved(limits[left]), strict=True))
+        return [found[k] for k in range(limits.size)]
+
+    def _unsolved(self, limits: Array) -> list[Solution]:
+        unstarted = [(lower(self._bounded(0.0)), Start())]
+        (blank,) = cut_short(unstarted, self._method, self._options.tol)
+        return [replace(blank, rho=np.array([rho])) for rho in limits]
+
+    def _bounded(self, rho: float) -> Problem:
+        return self._problem(self._goal, self._sense, Bound(self._risk, self._sign, float(rho)))
+
+    def _problem(self, goal: Expression, sense: int, *bounds: Bound) -> Problem:
+        stated: dict[str, Any] = {"minimize" if sense > 0 else "maximize": goal}
+        return self._state(**stated, subject_to=bounds)
+
+    def _solve(
+        self, problem: Problem, start: Start, memory: Memory | None = None
     ) -> tuple[Solution, Start]:
-        """One point of the frontier, and the start for the next."""
-        if self._unsolved is not None:
-            return replace(self._unsolved, rho=np.array([bound.rho])), start
-        began, lowered = perf_counter(), self._lower(mean, sense, [bound])
-        late = self._options.seconds_left <= 0
-        if late:
-            found = audited(lowered.model, Attempt(Status.TIME_LIMIT, self._method))
-        else:
-            found = find(lowered, partial(self._attempt, memory), self._options, start)
-        solution = conclude(lowered, found, self._options.tol, perf_counter() - began)
-        self._unsolved = solution if late else None
+        """The solution, and the start for a similar problem."""
+        began, lowered = perf_counter(), lower(problem)
+        found = find(lowered, Solver(self._method, memory=memory), self._options, start)
         if found.status == Status.OPTIMAL:
             start = Start(found.attempt.x, found.attempt.dual)
-        return solution, start
-
-    def _attempt(
-        self, memory: Memory | None, form: Canonical, options: Options, start: Start
-    ) -> Attempt:
-        return strategy.attempt(form, self._method, "auto", options, start, memory)
-
-    def _lower(self, goal: Expression, sense: int, bounds: Sequence[Bound]) -> Lowered:
-        return lower(self._state(goal, sense, bounds))
+        return conclude(lowered, found, self._options.tol, perf_counter() - began), start
 
 
 def _importance(safest: Lowered) -> Array:
@@ -186,15 +223,16 @@ def _is_loss(safest: Lowered) -> bool:
     return rise > 1e-9 * sum(term.mass for term in terms)
 
 
-def _end(end: Solution, name: str) -> Solution:
-    """Any feasible point will do for an end of the frontier, if a limit cut its solve short."""
-    if end.status == Status.UNBOUNDED or not end.violation <= end.tol:
+def _is_end(end: Solution, name: str) -> bool:
+    """Any feasible point will do if a limit cut the solve short. False if it had found none."""
+    usable = end.status != Status.UNBOUNDED and bool(end.violation <= end.tol)
+    if not usable and end.status not in LIMITS:
         remedy = "Pass rho= to choose the bounds. " * (end.status != Status.INFEASIBLE)
         raise ValueError(
             f"the frontier has no end at the best {name}: that problem came out "
             f"{end.status}. {remedy}{end.message}"
         )
-    return end
+    return usable
 
 
 def _margin(end: Solution) -> float:

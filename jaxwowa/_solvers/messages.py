@@ -4,16 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._audit.bound import lagrangian
-from .._audit.precision import EPS, ROUNDING, TINY
+from .._audit.precision import EPS, TINY
 from .._model.arrays import Array, extremes
 from .._model.lowering import Lowered
 from .._model.solution import Status
 from .._prepare.basis import dependent_columns
 from .._prepare.magnitudes import largest_at, samples, typical
+from .conflict import NAMED, conflict
 from .finding import Finding
 
-_NAMED = 6  # rows or columns in a message
 _WIDE = 1e6  # entries that differ by more than this factor are worth naming
 
 
@@ -23,7 +22,7 @@ def message(lowered: Lowered, found: Finding, tol: float) -> str:
     best *= attempt.x is not None
     match found.status:
         case Status.OPTIMAL:
-            return f"Optimal within {tol:g}."
+            return f"Optimal within {tol:g}. {attempt.note}".strip()
         case Status.INFEASIBLE:
             return attempt.note or _conflict(lowered, found)
         case Status.UNBOUNDED if attempt.ray is not None and not attempt.note:
@@ -35,6 +34,8 @@ def message(lowered: Lowered, found: Finding, tol: float) -> str:
             text = f"Stopped at the time limit{best}; raise time_limit or tol."
         case Status.ITERATION_LIMIT:
             text = f"Stopped at the iteration limit{best}; raise max_iterations or tol."
+        case _ if attempt.ray is not None:  # a ratio that tends to 0, which has no relative error
+            text = f"Could not certify {tol:g}{best}."
         case _:
             causes = _causes(lowered, found, tol) or "Raise tol, or try another method."
             return " ".join(
@@ -59,36 +60,24 @@ def _largest_first(values: Array) -> list[int]:
 
 
 def _listed(names: Sequence[str]) -> str:
-    if len(names) > _NAMED + 1:
-        names = [*names[:_NAMED], f"{len(names) - _NAMED} more"]
+    if len(names) > NAMED + 1:
+        names = [*names[:NAMED], f"{len(names) - NAMED} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
 def _conflict(lowered: Lowered, found: Finding) -> str:
-    """The bounds, rows and limits that have a part in the dual ray."""
-    model, dual = found.model, found.attempt.dual
-    if dual is None or (linear := lagrangian(model, dual, ray=True)) is None:
+    if found.attempt.dual is None:
         return "No point meets all the constraints; relax some of them."
-    names = [lowered.constraint_name(j) for j in np.flatnonzero(dual.multipliers).tolist()]
-    rows = np.flatnonzero(dual.rows).tolist()
-    names = sorted(names + [lowered.row_name(i) for i in rows if i >= lowered.own_rows])
-    own = {i for i in rows if i < lowered.own_rows}
-    region, used = model.region, np.abs(linear.reduced) > ROUNDING * linear.column_size
-    limits = []
-    for name, stated, implied, held in (
-        ("lower", region.lower, region.box[0], used & (linear.reduced > 0)),
-        ("upper", region.upper, region.box[1], used & (linear.reduced < 0)),
-    ):
-        # A limit that the rows imply is theirs: name those that hold the variable.
-        i, j, _ = region.entries
-        own |= set(i[(held & (stated != implied))[j]].tolist())
-        columns = [
-            lowered.column_name(j) for j in np.flatnonzero(held & (stated == implied)).tolist()
-        ]
+    parts = conflict(lowered, found.model, found.attempt.dual)
+    rows = np.flatnonzero(parts.rows).tolist()
+    bounds = [lowered.constraint_name(j) for j in np.flatnonzero(parts.constraints).tolist()]
+    bounds += [lowered.row_name(i) for i in rows if i >= lowered.own_rows]
+    lists = [_listed(sorted(bounds) + [lowered.row_name(i) for i in rows if i < lowered.own_rows])]
+    for name, held in (("lower", parts.lower), ("upper", parts.upper)):
+        columns = [lowered.column_name(j) for j in np.flatnonzero(held).tolist()]
         if columns and not lowered.simplex:
-            limits.append(f"the {name} limit{'s' * (len(columns) > 1)} of {_listed(columns)}")
-    names = list(dict.fromkeys(names + [lowered.row_name(i) for i in sorted(own)]))
-    parties = "; ".join(filter(None, [_listed(names), *limits]))
+            lists.append(f"the {name} limit{'s' * (len(columns) > 1)} of {_listed(columns)}")
+    parties = "; ".join(filter(None, lists))
     return f"No point meets all the constraints. These conflict: {parties}. So relax one of them."
 
 

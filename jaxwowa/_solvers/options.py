@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from numbers import Integral, Real
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -54,7 +53,7 @@ def check_options(
     dtype: Any,
     highs_options: Mapping[str, Any] | None = None,
 ) -> Options:
-    """The clock of ``time_limit`` starts here."""
+    """``time_limit`` is only checked here: the budget carries it."""
     try:
         name = np.dtype(dtype).name
     except TypeError:
@@ -71,8 +70,7 @@ def check_options(
         raise ValueError(f"max_iterations must be a positive integer, not {max_iterations!r}")
     if not isinstance(highs_options, Mapping | None):
         raise TypeError("highs_options must be a dict, such as {'solver': 'ipm'}")
-    deadline = perf_counter() + (np.inf if time_limit is None else time_limit)
-    return Options(float(tol), deadline, max_iterations, bool(progress), name, highs_options or {})
+    return Options(float(tol), max_iterations, bool(progress), name, highs_options or {})
 
 
 def check_start(lowered: Lowered, start: ArrayLike | Solution | None) -> Start:

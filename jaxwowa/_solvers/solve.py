@@ -1,26 +1,26 @@
 """The public entry point for one problem."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from time import perf_counter
 from typing import Any
 
 from numpy.typing import ArrayLike, DTypeLike
 
+from .. import _budget as budget
 from .._model.lowering import Lowered
 from .._model.model import Model
 from .._model.problem import Problem, lower
 from .._model.solution import Solution
-from .._prepare.canonical import Canonical
-from . import strategy
-from .attempt import Attempt, Options, Start
+from .attempt import Options, Start
 from .conclude import conclude
-from .continuous import Solver, solve_continuous
+from .continuous import solve_continuous
 from .finding import Finding
 from .messages import unlimited
 from .options import check_choice, check_options, check_start
-from .ratio import RatioSearch
+from .ratio import Dinkelbach
+from .strategy import Solver
 
 
 def solve(
@@ -40,13 +40,14 @@ def solve(
 
     Args:
         problem: What to solve.
-        method: ``"smoothed"`` (first-order, compiled once for each shape), ``"highs"`` (exact),
+        method: ``"smoothed"`` (first-order), ``"highs"`` (exact),
             or ``"auto"``, which takes the cheaper and falls back on the other after a stall.
         formulation: HiGHS's model: the paper's ``"primal"`` or ``"dual"``, or ``"reduced"``, a
             small LP chosen by a first-order point and grown until it is exact. For a discrete
             problem, ``"primal"`` is HiGHS's own search and ``"reduced"`` a tree with cuts.
         tol: The largest relative gap and violation that count as optimal.
-        time_limit: In seconds. Compilation counts, but cannot be interrupted.
+        time_limit: In seconds. Compilation counts, but cannot be interrupted. Ctrl-C ends the solve
+            in the same way, and its ``KeyboardInterrupt`` holds the result as ``solution``.
         max_iterations: For each solver that runs. The smoothed solver's default is 200,000. A
             discrete search counts nodes.
         start: Decisions, or an earlier Solution whose duals are used too, for the smoothed
@@ -66,21 +67,12 @@ def solve(
     check_choice(problem, method, formulation)
     options = check_options(tol, time_limit, max_iterations, progress, dtype, highs_options)
     lowered = lower(problem)
-    found = find(lowered, chosen(method, formulation), options, check_start(lowered, start))
-    return conclude(lowered, found, options.tol, perf_counter() - began)
 
+    def work() -> Solution:
+        found = find(lowered, Solver(method, formulation), options, check_start(lowered, start))
+        return conclude(lowered, found, options.tol, perf_counter() - began)
 
-@dataclass(frozen=True)
-class _Choice:
-    method: str
-    formulation: str
-
-    def __call__(self, form: Canonical, options: Options, start: Start) -> Attempt:
-        return strategy.attempt(form, self.method, self.formulation, options, start)
-
-
-def chosen(method: str, formulation: str) -> Solver:
-    return _Choice(method, formulation)
+    return budget.run_within(time_limit, work)
 
 
 def find(lowered: Lowered, solver: Solver, options: Options, start: Start) -> Finding:
@@ -88,7 +80,7 @@ def find(lowered: Lowered, solver: Solver, options: Options, start: Start) -> Fi
     step = partial(solve_model, lowered, solver)
     if lowered.denominator is None:
         return step(lowered.model, options, start)
-    return RatioSearch(lowered.model, lowered.denominator, step, options).run(start)
+    return Dinkelbach(lowered.model, lowered.denominator, step, options).run(start)
 
 
 def solve_model(
@@ -99,10 +91,9 @@ def solve_model(
         return solve_continuous(model, solver, options, start)
     from . import integer  # most solves need not pay for importing it
 
-    formulation = solver.formulation if isinstance(solver, _Choice) else "auto"
-    quiet, exact = replace(options, progress=False), chosen("highs", "auto")
+    quiet, exact = replace(options, progress=False), Solver("highs")
     try:
         with integer.search_bar(options.progress, lowered.sign * (model is lowered.model)) as show:
-            return integer.solve_discrete(model, exact, quiet, start, formulation, show)
+            return integer.solve_discrete(model, exact, quiet, start, solver.formulation, show)
     except integer.UnlimitedOutcomeError as error:
         raise ValueError(unlimited(lowered, error.function, error.outcome, error.side)) from None

@@ -2,13 +2,14 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import partial
-from threading import Event
 from typing import Any
 
 import numpy as np
 
+from .. import _budget as budget
 from .._audit.stacked import LEAST_TOL, audit_stack
 from .._model.arrays import Array
 from .._model.model import DualPoint, Model
@@ -43,25 +44,20 @@ def solve_stacked(
 
 
 def _in_threads(
-    solve: Callable[[list[Model], Callable[[], bool]], list[Outcome]],
-    parts: list[list[Model]],
-    threads: int,
+    solve: Callable[[list[Model]], list[Outcome]], parts: list[list[Model]], threads: int
 ) -> Iterator[Outcome]:
     """The iteration does not hold the interpreter's lock, so the host's work overlaps with it."""
-    cancelled = Event()
     if threads == 1 or len(parts) == 1:
         for part in parts:
-            yield from solve(part, cancelled.is_set)
+            yield from solve(part)
         return
     with ThreadPoolExecutor(threads) as pool:
         try:
-            futures: deque[Future[list[Outcome]]] = deque(
-                pool.submit(solve, part, cancelled.is_set) for part in parts
-            )
+            # A new thread would not see the budget, which is a context variable.
+            futures = deque(pool.submit(copy_context().run, solve, part) for part in parts)
             while futures:
                 yield from futures.popleft().result()
-        finally:  # as on Ctrl-C
-            cancelled.set()
+        finally:
             pool.shutdown(cancel_futures=True)
 
 
@@ -70,15 +66,14 @@ def _solve_stack(
     shared: list[bool],
     options: Options,
     models: list[Model],
-    cancelled: Callable[[], bool],
 ) -> list[Outcome]:
-    if options.seconds_left <= 0:
+    if budget.expired():
         return [Start()] * len(models)
     stack = stack_models(models, shared)
-    converged, x, dual, iterations, histories = run_stack(stack, options, plan.load, cancelled)
+    converged, x, dual, iterations, histories = run_stack(stack, options, plan.load)
     audit = audit_stack(stack, x, dual, options.tol)
     passed = converged & audit.passed & ~_has_large_constant(stack, audit.levels[:, 0, 1])
-    late, outcomes = options.seconds_left <= 0, list[Outcome]()
+    late, outcomes = budget.expired(), list[Outcome]()
     for i, model in enumerate(models):
         if not passed[i]:
             outcomes.append(Start(x[i]) if late and np.isfinite(x[i]).all() else Start())

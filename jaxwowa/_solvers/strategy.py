@@ -1,8 +1,10 @@
 """Take the route that should cost least, and change it on the progress that is made."""
 
-from dataclasses import replace
-from time import perf_counter
+from dataclasses import dataclass, replace
+from math import inf
 
+from .. import _budget as budget
+from .._model.arrays import Array
 from .._model.solution import Status
 from .._prepare.canonical import Canonical
 from . import highs
@@ -25,6 +27,22 @@ _PATIENCE = 5_000  # iterations of a smoothed run that no forecast watches
 _VERTEX_START_TOL = {"float64": 1e-7, "float32": 1e-4}  # leaves few pairs in doubt
 _OVERRUN = 4  # times its estimate, after which HiGHS gives the smoothed solver another turn
 _LEAST_TURN = 1.0  # seconds
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The user's method and formulation, as a function of canonical forms."""
+
+    method: str
+    formulation: str = "auto"
+    memory: highs.Memory | None = None
+
+    def unstarted(self, x: Array | None) -> Attempt:
+        """The outcome if there is no time to begin."""
+        return Attempt(Status.TIME_LIMIT, "highs" if self.method == "highs" else "smoothed", x=x)
+
+    def __call__(self, form: Canonical, options: Options, start: Start) -> Attempt:
+        return attempt(form, self.method, self.formulation, options, start, self.memory)
 
 
 def attempt(
@@ -90,17 +108,14 @@ def _in_turns(form: Canonical, options: Options, start: Start, *rivals: Route) -
         if not forecast.gave_up:
             return rescue(form, options, first)
         seconds = max(_OVERRUN * seconds, _LEAST_TURN)
-        deadline = options.deadline
-        if route is FINISH:
-            deadline = min(deadline, perf_counter() + seconds)
-        turn = replace(options, deadline=deadline)
-        second = _by_highs(route, form, turn, Start(first.x, first.dual))
+        with budget.at_most(seconds if route is FINISH else inf):
+            second = _by_highs(route, form, options, Start(first.x, first.dual))
         if second.status in VERDICTS or second.status == Status.ITERATION_LIMIT:
             return second
         start = Start(second.x, second.dual)
         if own.max_iterations is not None:
             own = replace(own, max_iterations=own.max_iterations - first.iterations)
-        if options.seconds_left <= 0:
+        if budget.expired():
             return _better(form, options, first, replace(second, status=Status.TIME_LIMIT))
         if second.status == Status.NUMERICAL_ERROR:
             last = solve_smoothed(form, impatient(own), start)

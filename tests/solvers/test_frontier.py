@@ -92,6 +92,9 @@ def test_a_risk_without_a_wowa():
         ({"risk": jw.Linear([1, 1]) / -T_RISK}, TypeError, "not Ratio"),
         ({"risk": jw.Wowa([0.2, 0.6, 0.2])}, ValueError, "monotone"),
         ({"risk": T_RISK + jw.L1()}, ValueError, "same way"),
+        ({"maximize": jw.Linear([1, 1]) / -T_RISK}, TypeError, "an expression.*not Ratio"),
+        ({"maximize": -T_RISK}, ValueError, "maximize, term 1"),
+        ({"maximize": True, "minimize": False}, ValueError, "at most one"),
         ({"points": 1}, ValueError, "at least 2"),
         ({"rho": []}, ValueError, "empty"),
         ({"method": "simplex"}, ValueError, "'smoothed'"),
@@ -117,13 +120,13 @@ def test_close_points_go_on_from_the_last_basis(m, formulation, monkeypatch):
     assert len(located) > 30 or hot.iterations.sum() < cold.iterations.sum() / 3
 
 
-def test_no_point_is_started_after_the_deadline(monkeypatch):
+def test_no_point_is_started_after_the_deadline(monkeypatch, clock):
     solves, attempt = [], strategy.attempt
 
     def counted(form, method, formulation, options, *rest):
         solves.append(attempt(form, method, formulation, options, *rest))
         if len(solves) == 2:
-            object.__setattr__(options, "deadline", 0.0)
+            clock.skip(100)
         return solves[-1]
 
     monkeypatch.setattr(strategy, "attempt", counted)
@@ -133,3 +136,28 @@ def test_no_point_is_started_after_the_deadline(monkeypatch):
     assert list(curve.status) == ["time_limit"] * 48 + ["optimal"] * 2
     np.testing.assert_array_equal(curve.rho[:, 0], rho)
     assert np.isnan(curve.value[:48]).all()
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["maximize", "minimize"])
+def test_an_expression_takes_the_place_of_the_mean(sign):
+    R, goal = returns(60, 5), jw.Linear(x=[5, 1, 4, 2, 3]) - jw.L1(0.2, 0.5)
+    stated = {"maximize" if sign > 0 else "minimize": sign * goal}
+    curve = jw.frontier(R, TAIL, 4, **stated)
+    assert sign * curve.value[-1] == pytest.approx(5 - 0.5 * 1.6)
+    for point in curve:
+        alone = jw.Problem(R, **stated, subject_to=[point.rho[0] <= TAIL])
+        assert point.value == pytest.approx(exact(alone).value, rel=2e-6)
+
+
+def test_true_and_false_choose_the_sense_of_the_mean():
+    for options, value in (("maximize", 1), ("minimize", 0.5)):
+        assert jw.frontier(T, T_RISK, rho=[0], **{options: True}).value == pytest.approx(value)
+        other = jw.frontier(T, T_RISK, rho=[0], **{options: np.False_})
+        assert other.value == pytest.approx(1.5 - value)
+
+
+def test_labels_give_every_point_one_order_of_the_decisions():
+    pd = pytest.importorskip("pandas")
+    goal, risk = jw.Linear(x=pd.Series({"a": 1, "b": 0})), jw.L1(pd.Series({"b": 1, "a": 0}))
+    curve = jw.frontier(T, risk, 3, maximize=goal)
+    np.testing.assert_allclose(curve.x, [[0, 1], [0.5, 0.5], [1, 0]], atol=1e-6)

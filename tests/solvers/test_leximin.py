@@ -79,14 +79,10 @@ def test_problems_without_an_optimum():
         assert later.ray[1] > later.ray[0] == 0
 
 
-def test_a_limit_says_how_far_it_got(monkeypatch):
-    from jaxwowa._solvers.attempt import Options
+def test_a_limit_says_how_far_it_got(monkeypatch, clock):
     from jaxwowa._solvers.leximin.saturation import _LevelProgram
 
-    def expire(*_):
-        monkeypatch.setattr(Options, "seconds_left", -1.0)
-
-    monkeypatch.setattr(_LevelProgram, "hold", expire)
+    monkeypatch.setattr(_LevelProgram, "hold", lambda *_: clock.skip(60))
     solution = jw.leximin(np.eye(3), over=jw.Polyhedron(upper=[1, 4, 9]), time_limit=60)
     assert (solution.status, solution.value) == ("time_limit", 1)
     assert "The 1 worst of the 3" in solution.message

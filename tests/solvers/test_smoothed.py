@@ -53,7 +53,7 @@ def form_of(problem):
 
 
 def start_run(problem, dtype="float64"):
-    return SmoothedRun(form_of(problem), Options(1e-6, np.inf, dtype=dtype), Start())
+    return SmoothedRun(form_of(problem), Options(1e-6, dtype=dtype), Start())
 
 
 def general_problem():
@@ -214,14 +214,14 @@ def test_a_long_solve_changes_to_compiled_code_on_the_way(monkeypatch, untaped):
     form, seen = form_of(bound_problem(binding_rho())), []
     jax.clear_caches()
     with compilations() as events:
-        options = Options(1e-10, np.inf)
+        options = Options(1e-10)
         attempt = solve_smoothed(form, options, watch=lambda *_: seen.append(len(events)))
     assert (attempt.status, seen[0], seen[-1]) == ("optimal", 0, 1)
 
 
 def test_a_watcher_can_end_the_run_with_the_best_pair():
     form = form_of(general_problem())
-    attempt = solve_smoothed(form, Options(1e-9, np.inf), watch=lambda count, _: count >= 100)
+    attempt = solve_smoothed(form, Options(1e-9), watch=lambda count, _: count >= 100)
     assert attempt.status == "numerical_error"
     assert 100 <= attempt.iterations < 200
     assert np.isfinite(attempt.x).all()

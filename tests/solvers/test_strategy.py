@@ -2,13 +2,13 @@
 
 import subprocess
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import sparse
 
 import jaxwowa as jw
+from jaxwowa import _budget as budget
 from jaxwowa._solvers import highs, routes, strategy
 from jaxwowa._solvers.attempt import Attempt
 from jaxwowa._solvers.highs import locate
@@ -101,9 +101,9 @@ def test_highs_gives_way_when_it_overruns_and_that_is_no_time_limit(monkeypatch)
     turns, solve = [], highs.solve_reduced
 
     def slow_at_first(form, options, *arguments, **more):
-        turns.append(options.seconds_left)
-        late = replace(options, deadline=0.0) if len(turns) == 1 else options
-        return solve(form, late, *arguments, **more)
+        turns.append(budget.seconds_left())
+        with budget.at_most(0 if len(turns) == 1 else np.inf):
+            return solve(form, options, *arguments, **more)
 
     monkeypatch.setattr(highs, "solve_reduced", slow_at_first)
     monkeypatch.setattr(strategy, "FULL", routes.FULL._replace(supports=lambda model: False))

@@ -1,33 +1,28 @@
-"""Run HiGHS: options, limits shared by the runs of one solve, progress and Ctrl-C."""
+"""Run HiGHS: options, limits shared by the runs of one solve, and progress."""
 
-import signal
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import highspy
 import numpy as np
 
+from ... import _budget as budget
 from ..._model.solution import Status
 from ..attempt import Options
 from ..progress import Progress
+from .worker import Callback, Listener, run_in_thread
 
 TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 _STATUSES = {
     highspy.HighsModelStatus.kOptimal: Status.OPTIMAL,
     highspy.HighsModelStatus.kTimeLimit: Status.TIME_LIMIT,
+    highspy.HighsModelStatus.kInterrupt: Status.TIME_LIMIT,
     highspy.HighsModelStatus.kIterationLimit: Status.ITERATION_LIMIT,
     highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
     highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
     highspy.HighsModelStatus.kUnboundedOrInfeasible: Status.UNBOUNDED,
 }
-_Callback = highspy.cb.HighsCallbackType
-_INTERRUPTS = (
-    _Callback.kCallbackSimplexInterrupt,
-    _Callback.kCallbackIpmInterrupt,
-)
 _LARGEST_COUNT = 2**31 - 1
 _PIVOTS_PER_LINE = 50  # for each row and column; a sound run needs about one
 _INTERIOR_STEPS = 500  # a sound run needs under 100
@@ -43,7 +38,6 @@ class Engine:
         self.options = options
         self.iterations = 0
         self._progress, self._reported = progress or Progress(), 0
-        self._interrupted = False
         if options.highs:
             configure(highspy.Highs(), {"output_flag": False, **options.highs})
         self._user_limits = {
@@ -58,14 +52,12 @@ class Engine:
     def limit_reached(self) -> Status | None:
         return self.options.limit_reached(self.iterations)
 
-    def run(self, highs: highspy.Highs, size: int, *, brief: bool) -> Status:
-        """Solve an LP with this many rows and columns.
+    def run(self, highs: highspy.Highs, size: int, *, brief: bool) -> Status | None:
+        """Solve an LP with this many rows and columns. None if HiGHS had to be left running.
 
-        A ``brief`` run is not polled: Ctrl-C and the progress bar can wait for its end.
+        A ``brief`` run is not watched: Ctrl-C and the progress bar can wait for its end.
         """
-        if reached := self.limit_reached:
-            return reached
-        left, patience = max(self.options.seconds_left, 0.0), _PATIENCE * (1 + (size / 1000) ** 2)
+        left, patience = max(budget.seconds_left(), 0.0), _PATIENCE * (1 + (size / 1000) ** 2)
         if "time_limit" in self.options.highs:
             patience = np.inf
         if min(left, patience) < np.inf:  # HiGHS's clock runs on from one run to the next
@@ -74,8 +66,8 @@ class Engine:
             highs.setOptionValue(name, most)
         if brief:
             highs.run()
-        else:
-            self._run_polled(highs)
+        elif not self._run_watched(highs):
+            return None
         info = highs.getInfo()
         counts = (
             info.simplex_iteration_count,
@@ -84,9 +76,9 @@ class Engine:
             info.pdlp_iteration_count,
         )
         self.iterations += sum(max(n, 0) for n in counts)
-        self._report(self.iterations)
+        self._report(0)
         status = _STATUSES.get(highs.getModelStatus(), Status.NUMERICAL_ERROR)
-        if status == Status.TIME_LIMIT and patience < left:
+        if status == Status.TIME_LIMIT and patience < left and not budget.expired():
             return Status.NUMERICAL_ERROR
         if status != Status.ITERATION_LIMIT or self.limit_reached or self._user_limits:
             return status
@@ -104,47 +96,23 @@ class Engine:
             limits["pdlp_iteration_limit"] = left
         return limits | {name: min(n, left) for name, n in self._user_limits.items()}
 
-    def _run_polled(self, highs: highspy.Highs) -> None:
-        highs.setCallback(self._poll, None)
-        for kind in _INTERRUPTS:
-            highs.startCallback(kind)
-        with self._deferred_interrupt():
-            highs.run()
-        for kind in _INTERRUPTS:
-            highs.stopCallback(kind)
+    def _run_watched(self, highs: highspy.Highs) -> bool:
+        listeners: dict[Any, Listener] = {
+            Callback.kCallbackSimplexInterrupt: lambda s: self._report(s.simplex_iteration_count),
+            Callback.kCallbackIpmInterrupt: lambda s: self._report(s.ipm_iteration_count),
+        }
+        if self.options.highs:
+            return run_in_thread(highs, listeners)
+        # Our settings are serial, and each new thread would start a team of workers in vain.
+        highs.setOptionValue("threads", 1)
+        if ended := run_in_thread(highs, listeners):
+            highs.setOptionValue("threads", 0)
+        return ended
 
-    def _poll(self, kind: Any, _message: str, state: Any, reply: Any, _data: None) -> None:
-        reply.user_interrupt = self._interrupted
-        if not self.options.progress:
-            return
-        if kind == _Callback.kCallbackIpmInterrupt:
-            self._report(self.iterations + state.ipm_iteration_count)
-        else:
-            self._report(self.iterations + state.simplex_iteration_count)
-
-    def _report(self, done: int) -> None:
+    def _report(self, in_this_run: int) -> None:
+        done = self.iterations + in_this_run
         self._progress.report(max(done - self._reported, 0))
         self._reported = max(done, self._reported)
-
-    @contextmanager
-    def _deferred_interrupt(self) -> Iterator[None]:
-        """Let HiGHS stop in good order on Ctrl-C: no exception may cross its C++ frames."""
-        main = threading.current_thread() is threading.main_thread()
-        if not main or not callable(previous := signal.getsignal(signal.SIGINT)):
-            yield
-            return
-
-        def note(*_: object) -> None:
-            self._interrupted = True
-
-        signal.signal(signal.SIGINT, note)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, previous)
-        if self._interrupted:
-            self._interrupted = False
-            previous(signal.SIGINT, None)
 
 
 def configure(highs: highspy.Highs, settings: Mapping[str, Any]) -> None:

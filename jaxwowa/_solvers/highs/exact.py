@@ -1,11 +1,13 @@
 """Solve the paper's primal or dual model, and hold HiGHS's answer to the audit."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._model.arrays import Array
 from ..._model.model import DualPoint
 from ..._model.regions import Region
@@ -50,6 +52,15 @@ def solve_full(
     engine: Engine, form: Canonical, formulation: str, best: Incumbent, memory: Memory | None = None
 ) -> Attempt:
     """Try harder until the audit passes, or a ray shows that there is no optimum."""
+    with suppress(budget.OverdueError):
+        if not engine.limit_reached:
+            return _solve_full(engine, form, formulation, best, memory)
+    return best.attempt(engine.limit_reached or Status.TIME_LIMIT, "highs")
+
+
+def _solve_full(
+    engine: Engine, form: Canonical, formulation: str, best: Incumbent, memory: Memory | None
+) -> Attempt:
     model, tol = form.model, engine.options.tol
     full, diagnosed = FullModel(model), False
     for solved, run in _runs(engine, full, formulation, memory):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._model.arrays import Array
 from ..._model.model import Model, Term
 from .pairs import Pairs
@@ -96,6 +97,7 @@ class Lifting:
             at = y.outcomes.searchsorted(pairs.outcome)
             rows, units, side = Rows.empty(count), y.units[at], np.zeros(count)
             entries = [(y.first + at, np.full(count, term.operator.factor / y.factor))]
+        budget.check()
         stretch = np.ones(count)
         if self._rescale and model.owners[j]:
             stretch = (_SMALL_ENTRY / (self.weight * pairs.cap * units)).clip(1, 1 / _SMALL_ENTRY)
@@ -107,6 +109,7 @@ class Lifting:
         return TermBlock(t, d, slice(self.height - count, self.height), units)
 
     def _add_rows(self, rows: Rows, side: Array) -> None:
+        budget.check()
         self.rows.append(rows)
         self.sides.append(side)
         self.height += side.size

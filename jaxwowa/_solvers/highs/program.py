@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._model.arrays import Array
 from .rows import Rows
 
@@ -88,7 +89,9 @@ class DualProgram:
 
         self.kept = kept = np.ones(width, bool)  # the primal's columns that have a row
         kept[self._singles] = False
+        budget.check()
         A, cost = A.in_columns(kept), primal.cost[kept]
+        budget.check()
         low, high = primal.lower[kept], primal.upper[kept]
         self._origin = origin = np.minimum(np.maximum(0.0, low), high)
         reach = np.array([low, high]) - origin

@@ -9,6 +9,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._model.arrays import Array
 from ..._model.model import Function, Model
 from ..._model.solution import Status
@@ -80,14 +81,11 @@ class _ReducedSolve:
             self._x = np.clip(x, region.lower, region.upper)
 
     def run(self, approach: Approach, *, vertex: bool, persist: bool = True) -> Attempt:
-        model, best, found = self._form.model, self._best, None
-        if (location := self._locate(approach)) is not None:
-            self._x = np.clip(location.x, model.region.lower, model.region.upper)
-            found = self._from_location(location, vertex=vertex)
-        # Cuts need several rounds for each decision, but cope with any start and any tie.
-        cuts_help = _has_many(model) and model.size <= FEW_DECISIONS
-        if found is None and persist and (location is None or cuts_help):
-            found = self._pursue(plans.cutting(self._session, model, self._x, best.dual))
+        model, best = self._form.model, self._best
+        try:
+            found = self._try_plans(approach, vertex=vertex, persist=persist)
+        except budget.OverdueError:
+            found = Attempt(Status.TIME_LIMIT, "highs")
         if found is None and persist and full_seconds(model) <= _FULL_MODEL_SECONDS:
             return solve_full(self._engine, self._form, better_formulation(model), best)
         if found is not None and found.status in VERDICTS:
@@ -99,12 +97,23 @@ class _ReducedSolve:
             return best.attempt(found.status, "highs")
         return best.attempt(Status.NUMERICAL_ERROR, "highs", shortfall(best))
 
+    def _try_plans(self, approach: Approach, *, vertex: bool, persist: bool) -> Attempt | None:
+        model, best, found = self._form.model, self._best, None
+        if (location := self._locate(approach)) is not None:
+            self._x = np.clip(location.x, model.region.lower, model.region.upper)
+            found = self._from_location(location, vertex=vertex)
+        # Cuts need several rounds for each decision, but cope with any start and any tie.
+        cuts_help = _has_many(model) and model.size <= FEW_DECISIONS
+        if found is None and persist and (location is None or cuts_help):
+            found = self._pursue(plans.cutting(self._session, model, self._x, best.dual))
+        return found
+
     def _locate(self, approach: Approach) -> Location | None:
         model, start = self._form.model, self._start
         if approach == Approach.GIVEN or (self._memory and self._memory.is_near):
             return plans.taken_as_located(model, self._x, start.dual)
         if approach == Approach.NEWTON:
-            return locate(model, self._x, self._engine.options, near=start.x is not None)
+            return locate(model, self._x, near=start.x is not None)
         return None
 
     def _from_location(self, location: Location, *, vertex: bool) -> Attempt | None:

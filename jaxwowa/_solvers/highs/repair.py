@@ -1,10 +1,11 @@
 """Bring a point into the polyhedron: an iterate of the simplex method need not lie in it."""
 
-from time import perf_counter
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
 
+from ... import _budget as budget
 from ..._model.arrays import Array
 from ..._model.regions import Region
 from ..._model.solution import Status
@@ -14,7 +15,6 @@ from .program import Program
 from .rows import Rows
 from .session import Session
 
-_SECONDS = 0.5  # granted even after the deadline
 _FEASIBLE = 1e-10
 
 
@@ -23,7 +23,7 @@ def nearest_point(region: Region, x: Array) -> Array:
     x = np.clip(np.nan_to_num(x, posinf=0, neginf=0), region.lower, region.upper)
     slack = region.b - region.A @ x
     equal = np.arange(slack.size) < region.equalities
-    if np.where(equal, np.abs(slack), -slack).max(initial=0) <= _FEASIBLE:
+    if np.where(equal, np.abs(slack), -slack).max(initial=0) <= _FEASIBLE or budget.overdue():
         return x
     A, q = sparse.csr_array(region.A), x.size
     moves = Program(
@@ -35,5 +35,8 @@ def nearest_point(region: Region, x: Array) -> Array:
         np.append(region.upper - x, x - region.lower),
         2 * q,
     )
-    run = Session(Engine(Options(_FEASIBLE, perf_counter() + _SECONDS)), moves).run(TIGHT)
-    return x if run.z is None or run.status != Status.OPTIMAL else x + run.z[:q] - run.z[q:]
+    with budget.overtime(), suppress(budget.OverdueError):
+        run = Session(Engine(Options(_FEASIBLE)), moves).run(TIGHT)
+        if run.z is not None and run.status == Status.OPTIMAL:
+            return x + run.z[:q] - run.z[q:]
+    return x

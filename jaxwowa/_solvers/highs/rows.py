@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._model.arrays import Array, Matrix
 
 
@@ -69,6 +70,7 @@ class Rows(NamedTuple):
         size = self.values.size + len(entries) * counts.size
         columns, values, old = np.empty(size, np.int32), np.empty(size), np.ones(size, bool)
         for back, (where, what) in enumerate(entries, start=-len(entries)):
+            budget.check()
             places = ends + back
             columns[places], values[places], old[places] = where, what, False
         columns[old], values[old] = self.columns, self.values

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 
+from ... import _budget as budget
 from ..._model.arrays import Array
 from ..._model.solution import Status
 from .engine import Engine, configure
@@ -40,10 +41,8 @@ class Session:
     def __init__(
         self, engine: Engine, program: Program | None = None, formulation: str = "primal"
     ) -> None:
-        self.engine, self._highs = engine, highspy.Highs()
+        self.engine, self._highs = engine, _new_highs()
         self._settings: dict[str, Any] = {}
-        for name, value in _BASE.items():
-            self._highs.setOptionValue(name, value)
         if program is not None:
             self.load(program, formulation)
 
@@ -53,12 +52,13 @@ class Session:
         self._dual = DualProgram(program) if formulation == "dual" else None
         held = self._dual.program if self._dual else program
         self._width, self._entries = held.cost.size, held.A.values.size
+        budget.check()
         self._loaded = _load(self._highs, held)
 
     def run(self, settings: Mapping[str, Any]) -> HighsRun:
         """Settings stay in force for later runs. The user's own override them."""
-        if not self._loaded:
-            return HighsRun(Status.NUMERICAL_ERROR)
+        if (reached := self.engine.limit_reached) or not self._loaded:
+            return HighsRun(reached or Status.NUMERICAL_ERROR)
         highs = self._highs
         wanted = {**settings, **self.engine.options.highs}
         if changes := dict(wanted.items() - self._settings.items()):
@@ -67,6 +67,9 @@ class Session:
         height = highs.getNumRow()
         brief = height * self._entries <= _BRIEF
         status = self.engine.run(highs, height + self._width, brief=brief)
+        if status is None:
+            self._abandon()
+            return HighsRun(Status.TIME_LIMIT)
         solution = highs.getSolution()
         columns = np.array(solution.col_value) if solution.value_valid else None
         rows = np.array(solution.row_dual) if solution.dual_valid else None
@@ -79,6 +82,10 @@ class Session:
             return HighsRun(status, z, None if columns is None else columns[:height], bound)
         z = None if columns is None else columns[: self._width]
         return HighsRun(status, z, None if rows is None else -rows, bound)
+
+    def _abandon(self) -> None:
+        """HiGHS is still running, so later calls must go to an empty stand-in."""
+        self._highs, self._loaded, self._entries = _new_highs(), False, 0
 
     def basis(self, multipliers: Array) -> Array | None:
         """A mask of the basic columns and then rows, after a run that gave these multipliers."""
@@ -118,6 +125,13 @@ class Session:
         status = self._highs.addRow(-np.inf, upper, columns.size, columns, values)
         self._loaded &= status != highspy.HighsStatus.kError
         self._entries += columns.size
+
+
+def _new_highs() -> highspy.Highs:
+    highs = highspy.Highs()
+    for name, value in _BASE.items():
+        highs.setOptionValue(name, value)
+    return highs
 
 
 def _load(highs: highspy.Highs, program: Program) -> bool:

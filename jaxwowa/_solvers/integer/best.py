@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._audit.audit import compare
 from ..._audit.bound import Proof
 from ..._audit.point import Measured, measure
@@ -14,12 +15,12 @@ from ..._model.model import Model
 from ..._model.solution import Status
 from ..._prepare.cleaning import clean
 from ..attempt import Attempt, Options, Start
-from ..continuous import Solver, solve_continuous
+from ..continuous import solve_continuous
 from ..finding import Finding, audited
+from ..strategy import Solver
 from .fixing import pattern_box, relaxation, with_fixed
 from .windows import majorant
 
-_OVERTIME = 0.4  # seconds granted after the deadline, to complete a point
 _NOISE = 1e-7  # HiGHS's tolerance
 _LEAST_SCALE = 0.01  # of the objective's unit
 _DESCENTS = 20  # times that the order of the outcomes is fixed anew
@@ -67,7 +68,7 @@ class Record:
 
     @property
     def is_limited(self) -> bool:
-        return self.options.deadline < np.inf or self.options.max_iterations is not None
+        return budget.seconds_left() < np.inf or self.options.max_iterations is not None
 
     @property
     def limit_reached(self) -> Status | None:
@@ -100,14 +101,14 @@ class Record:
         found -= [abs(function.constant) for function in self.model.functions]
         return np.where(found > 0, found, otherwise)
 
-    def solve(self, model: Model, overtime: float = 0.0) -> Finding:
+    def solve(self, model: Model) -> Finding:
         """Any continuous model, finely enough to leave most of tol to the search."""
-        finer = Options(max(self.options.tol / 10, 1e-13), self.options.deadline + overtime)
+        finer = Options(max(self.options.tol / 10, 1e-13))
         return solve_continuous(model, self._solver, finer, Start())
 
-    def relax(self, model: Model, lower: Array, upper: Array, overtime: float = 0.0) -> Finding:
+    def relax(self, model: Model, lower: Array, upper: Array) -> Finding:
         """Solve a convex model's relaxation on a box. Only the point is in the model's terms."""
-        found = self.solve(relaxation(model, lower, upper), overtime)
+        found = self.solve(relaxation(model, lower, upper))
         x = None if found.attempt.x is None else with_fixed(found.attempt.x, lower, upper)
         return replace(found, attempt=replace(found.attempt, x=x))
 
@@ -128,12 +129,11 @@ class Record:
             self._keep(x := with_fixed(rest, lower, upper))
         value = np.inf
         for _ in range((1 if convex else _DESCENTS) * bool((lower < upper).any())):
-            objective, *constraints = (majorant(function, x) for function in model.functions)
-            above = Model(objective, tuple(constraints), model.region)
-            overtime = _OVERTIME * (self.x is None)
-            if self.options.seconds_left + overtime <= 0:
-                return
-            step = self.relax(above, lower, upper, overtime)
+            with budget.overtime(self.x is None):
+                if budget.expired():
+                    return
+                objective, *constraints = (majorant(function, x) for function in model.functions)
+                step = self.relax(Model(objective, tuple(constraints), model.region), lower, upper)
             if step.attempt.x is None or not (
                 step.status == Status.OPTIMAL or _holds(step.measured)
             ):

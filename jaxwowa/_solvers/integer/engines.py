@@ -1,9 +1,10 @@
 """One pass in one set of units: local search, then the tree of cuts or HiGHS's own search."""
 
-from dataclasses import replace
+from time import perf_counter
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._model.arrays import Array
 from ..._model.solution import Status
 from ..._prepare.canonical import Canonical
@@ -76,7 +77,7 @@ class Pass:
         """For a model whose binaries are too many to build."""
         self._improve(_FIRST_STEPS)
         record = self._record
-        while record.options.deadline < np.inf and not record.closes(record.bound):
+        while budget.seconds_left() < np.inf and not record.closes(record.bound):
             if not self._local.step():
                 break
         return record.limit_reached or Status.NUMERICAL_ERROR
@@ -131,7 +132,7 @@ class Pass:
         """Those of each non-convex term's outcomes. Tightening them gets a tenth of the time."""
         model, options = self._form.model, self._record.options
         program = NodeProgram(Extension(continuous_part(model)), options)
-        brief = replace(options, deadline=options.deadline - 0.9 * min(options.seconds_left, 1e9))
+        until = perf_counter() + budget.seconds_left() / 10
 
         def least(slope: Array) -> float | None:
             found = program.extreme(slope)
@@ -139,7 +140,7 @@ class Pass:
 
         limits = {}
         for index in (j for j, term in enumerate(model.terms) if not term.convex):
-            if (found := tightest_limits(model, index, least, thorough=brief)) is None:
+            if (found := tightest_limits(model, index, least, thorough_until=until)) is None:
                 return None
             limits[index] = found
         return limits

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from ... import _budget as budget
 from ..._model.arrays import Array, Matrix
 from ..._model.model import Function, Model, Operator, Term
 from ..._model.regions import Entries, Region
@@ -80,6 +81,7 @@ class Extension:
 
     def add_entries(self, entries: Entries, side: Array, *, equal: bool = False) -> None:
         """Rows, numbered from 0 in ``entries``."""
+        budget.check()
         height = sum(each.size for each in self._sides)
         self._entries.append(entries._replace(rows=entries.rows + height))
         self._sides.append(side)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._audit.terms import evaluate
 from ..._model.arrays import Array
 from ..._model.model import Function
@@ -68,7 +69,7 @@ class LocalSearch:
 
     def step(self) -> bool:
         """False if there is no time left, or nothing more to try."""
-        return self._record.options.seconds_left > 0 and next(self._steps, False) is None
+        return not budget.expired() and next(self._steps, False) is None
 
     def meanwhile(self) -> float:
         """A step, unless it has had its share of the time. Returns the time until the next."""

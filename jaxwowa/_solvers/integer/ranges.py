@@ -1,16 +1,17 @@
 """What the region says of a term's outcomes: their limits, and a linear floor under the term."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from time import perf_counter
 
 import numpy as np
 from scipy import sparse
 
+from ... import _budget as budget
 from ..._audit.precision import ROUNDING
 from ..._audit.terms import evaluate
 from ..._model.arrays import Array, dense
 from ..._model.model import Function, Model, Term
 from ..._model.regions import Entries, Region
-from ..attempt import Options
 from .windows import concave_floor, layers
 
 _MOST_CELLS = 5e6  # outcomes times decisions that can be sorted in a fraction of a second
@@ -53,6 +54,7 @@ def outcome_limits(term: Term, region: Region) -> tuple[Array, Array, bool]:
     i, j, a = i[a != 0], j[a != 0], a[a != 0]
     limits = []
     for sign in (-1.0, 1.0):
+        budget.check()
         parts = sign * a * np.where(sign * a > 0, upper[j], lower[j])
         most = np.bincount(i, parts + ROUNDING * np.abs(parts), offset.size)
         if steps is not None:
@@ -66,19 +68,21 @@ def outcome_limits(term: Term, region: Region) -> tuple[Array, Array, bool]:
 
 
 def tightest_limits(
-    model: Model, index: int, least: Callable[[Array], float | None], *, thorough: Options | None
+    model: Model, index: int, least: Callable[[Array], float | None], *, thorough_until: float
 ) -> tuple[Array, Array] | None:
     """The finite limits of one term's counted outcomes, or None if ``least`` could not find them.
 
     ``least`` bounds a linear function of x from below. It is asked for each infinite limit, and
-    for the others too until the deadline of ``thorough``.
+    for the others too until the clock reads ``thorough_until``.
     """
     term = model.terms[index]
     low, high, exact = outcome_limits(term, model.region)
     exact &= not model.constraints
     for k, i in enumerate(np.flatnonzero(term.p).tolist()):
+        if budget.expired():
+            return None
         for sign, side in ((1.0, low), (-1.0, high)):
-            if np.isfinite(side[k]) and (exact or not thorough or thorough.seconds_left <= 0):
+            if np.isfinite(side[k]) and (exact or perf_counter() >= thorough_until):
                 continue
             found = least(sign * dense(term.operator.rows(slice(i, i + 1)))[0])
             if found is not None:
@@ -89,6 +93,14 @@ def tightest_limits(
                 word = "lower" if sign * term.operator.factor > 0 else "upper"
                 raise UnlimitedOutcomeError(model.owners[index], i, word)
     return low, np.maximum(low, high)
+
+
+def _values(term: Term, outcomes: Iterable[Array]) -> Array:
+    values = []
+    for y in outcomes:
+        budget.check()
+        values.append(evaluate(term, y))
+    return np.array(values)
 
 
 def minorant(function: Function, region: Region) -> Function | None:
@@ -111,10 +123,10 @@ def minorant(function: Function, region: Region) -> Function | None:
         columns = columns.toarray() if sparse.issparse(columns) else columns
         y = term.operator.apply(origin) + term.offset
         if steps is None or not steps.all():
-            level, slope = evaluate(floor, y), np.array([evaluate(floor, c) for c in columns])
+            level, slope = evaluate(floor, y), _values(floor, columns)
         else:
-            corners = [evaluate(floor, y + s * c) for s, c in zip(steps, columns, strict=True)]
-            level, slope = 0.0, corners / steps
+            corners = (y + s * c for s, c in zip(steps, columns, strict=True))
+            level, slope = 0.0, _values(floor, corners) / steps
         slope -= ROUNDING * np.abs(slope)
         linear += slope
         constant += level - slope @ origin - ROUNDING * (abs(level) + abs(slope) @ abs(origin))

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._model.arrays import Array
 from ..._model.model import DualPoint, Function, Model
 from ..._model.solution import Status
 from ..._prepare.canonical import Canonical, natural_units
 from ..attempt import LIMITS, Options, Start
-from ..continuous import Solver
 from ..finding import Finding, audited
+from ..strategy import Solver
 from .best import Record
 from .engines import Pass
 from .fixing import relaxation
@@ -44,6 +45,14 @@ def solve_discrete(
 ) -> Finding:
     """``solver`` is for the continuous models that arise."""
     record = Record(model, solver, options, show)
+    try:
+        return _solve(record, solver, start, formulation)
+    except budget.OverdueError:
+        return record.finding(Status.TIME_LIMIT)
+
+
+def _solve(record: Record, solver: Solver, start: Start, formulation: str) -> Finding:
+    model = record.model
     if start.x is not None:
         record.offer(start.x)
     if record.limit_reached:
@@ -147,7 +156,7 @@ def _audited_search(record: Record, model: Model, solver: Solver) -> Status:
 
     limits = {}
     for index in (j for j, term in enumerate(model.terms) if not term.convex):
-        if (found := tightest_limits(model, index, least, thorough=None)) is None:
+        if (found := tightest_limits(model, index, least, thorough_until=-np.inf)) is None:
             return record.limit_reached or Status.NUMERICAL_ERROR
         limits[index] = found
     frame = Frame(Canonical(model, (), np.ones(len(model.functions)), 0.0), model, limits, zero=0.0)

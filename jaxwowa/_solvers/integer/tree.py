@@ -6,7 +6,8 @@ of coefficients can mislead it.
 
 import heapq
 from collections.abc import Callable
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property, partial, reduce
 from itertools import count
 from typing import NamedTuple
 
@@ -123,10 +124,7 @@ class Tree:
     def _model(self) -> Model:
         """In the form that the audit takes: a constraint without a term is a row."""
         model = self._frame.extension.model()
-        region = model.region
-        for function in (f for f in model.constraints if not f.terms):
-            region = region.with_rows(function.linear[None], np.array([-function.constant]))
-        return Model(model.objective, tuple(f for f in model.constraints if f.terms), region)
+        return reduce(Model.with_constraint, model.constraints, replace(model, constraints=()))
 
     def _audit(self, box: tuple[Array, Array]) -> tuple[Relaxed, Array | None]:
         """The relaxation, and its ray if it is unbounded."""

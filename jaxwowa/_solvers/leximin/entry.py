@@ -8,17 +8,21 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ... import _budget as budget
 from ..._model.arrays import matrix_with_gaps
 from ..._model.atoms import Wowa
 from ..._model.expressions import Bound
+from ..._model.lowering import Lowered
 from ..._model.problem import Problem, lower
 from ..._model.regions import Polyhedron, Simplex
 from ..._model.solution import Solution, Status
 from ...weights._statistics import minimum
+from ..attempt import Options, Start
 from ..conclude import conclude
-from ..finding import audited
+from ..finding import Finding, audited
 from ..options import check_options, check_start
-from ..solve import chosen, solve_model
+from ..solve import solve_model
+from ..strategy import Solver
 from .ordered import OrderedStages
 from .saturation import saturate
 
@@ -61,9 +65,18 @@ def leximin(
     m = matrix_with_gaps(C, "C").shape[0]
     stated = {"subject_to": subject_to, "over": over, "offset": offset, "nonconvex": nonconvex}
     lowered = lower(Problem(C, maximize=Wowa(minimum(max(m, 1))), **stated))  # type: ignore[arg-type]
-    model, solver = lowered.model, chosen("highs", "auto")
+
+    def work() -> Solution:
+        found = _through_the_levels(lowered, options, check_start(lowered, start))
+        return conclude(lowered, found, options.tol, perf_counter() - began)
+
+    return budget.run_within(time_limit, work)
+
+
+def _through_the_levels(lowered: Lowered, options: Options, start: Start) -> Finding:
+    model, solver, m = lowered.model, Solver("highs"), lowered.offset.size
     search = partial(solve_model, lowered, solver)
-    found = search(model, options, check_start(lowered, start))
+    found = search(model, options, start)
     first = found.attempt
     if found.status == Status.OPTIMAL and first.x is not None:
         if model.is_discrete:
@@ -71,11 +84,13 @@ def leximin(
         else:
             reached = saturate(model, first.x, solver, options)
         note = f"The {max(reached.settled, 1)} worst of the {m} outcomes are settled."
-        if reached.status == Status.UNBOUNDED:
+        if reached.status == Status.OPTIMAL:
+            note = ""
+        elif reached.status == Status.UNBOUNDED:
             note = _ENDLESS.format(reached.settled)
         iterations = first.iterations + reached.iterations
         last = replace(first, x=reached.x, ray=reached.ray, iterations=iterations, history=None)
         found = audited(model, replace(last, checked=None)).saying(reached.status, note)
         if found.status == Status.OPTIMAL and not found.audit.error <= options.tol:
             found = found.saying(Status.NUMERICAL_ERROR, "Later stages lost the worst outcome.")
-    return conclude(lowered, found, options.tol, perf_counter() - began)
+    return found

@@ -14,11 +14,11 @@ from ..._model.arrays import Array
 from ..._model.model import Function, Model, Operator, Term
 from ..._model.solution import Status
 from ..attempt import LIMITS, Options, Start
-from ..continuous import Solver
 from ..finding import Finding
 from ..integer.fixing import pattern_box, relaxation, with_fixed
 from ..integer.windows import majorant
 from ..progress import progress_bar
+from ..strategy import Solver
 from .saturation import saturate
 from .stages import Reached, largest, losses
 

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from ... import _budget as budget
 from ..._audit.audit import Audit, compare
 from ..._audit.bound import NO_PROOF, Proof, lagrangian
 from ..._audit.point import measure
@@ -19,12 +20,13 @@ from ..._model.solution import Status
 from ..._prepare.canonical import Canonical, canonical, natural_units
 from ..._prepare.certify import examine, finished_dual, polished_dual
 from ..attempt import LIMITS, Options, Start
-from ..continuous import Solver, solve_continuous
+from ..continuous import solve_continuous
 from ..highs.engine import TIGHT, Engine
 from ..highs.program import Program
 from ..highs.rows import Rows
 from ..highs.session import Session
 from ..progress import Progress, progress_bar
+from ..strategy import Solver
 from .stages import Reached, largest, losses
 
 _SETTINGS = {"solver": "simplex", "presolve": "off", "simplex_strategy": 0, **TIGHT}
@@ -82,7 +84,7 @@ class _Stages:
     def run(self, program: _LevelProgram | None, bar: Progress) -> Status:
         base, term = self._form.model, self._term
         while (free := np.isinf(self.levels)).any():
-            if self._options.seconds_left <= 0:
+            if budget.expired():
                 return Status.TIME_LIMIT
             objective = replace(base.objective, terms=(largest(term, 1, free),))
             stage = Model(objective, base.constraints, self._region)
@@ -151,16 +153,20 @@ def _on_box(stage: Model, dual: DualPoint, box: tuple[Array, Array]) -> Proof:
 
 def saturate(model: Model, x: Array, solver: Solver, options: Options) -> Reached:
     """``model`` is convex and minimises the largest loss, and x is feasible."""
-    form, quiet = canonical(model, units=natural_units(model)), replace(options, progress=False)
-    iterations = 0
-    # A bounded WOWA would need all its pairs in the one LP, so then each stage is solved anew.
-    for program in (None,) if model.constraints else (_LevelProgram(form.model, quiet), None):
+    iterations, quiet = 0, replace(options, progress=False)
+    try:
+        form = canonical(model, units=natural_units(model))
+        # A bounded WOWA would need all its pairs in the one LP, so then each stage is solved anew.
+        programs = (None,) if model.constraints else (_LevelProgram(form.model, quiet), None)
+    except budget.OverdueError:
+        return Reached(Status.TIME_LIMIT, x, 0)
+    for program in programs:
         stages = _Stages(form, x, solver, quiet)
         with progress_bar(options.progress, "outcomes", stages.levels.size) as bar:
             status = stages.run(program, bar)
         iterations += stages.iterations + (program.engine.iterations if program else 0)
         if not stages.finish() and status == Status.OPTIMAL:
-            status = Status.NUMERICAL_ERROR
+            status = Status.TIME_LIMIT if budget.expired() else Status.NUMERICAL_ERROR
         if status != Status.NUMERICAL_ERROR:
             break
     ray = stages.ray

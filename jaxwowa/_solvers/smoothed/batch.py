@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ... import _budget as budget
 from ..._kernels.library import library
 from ..._model.model import Model
 from ..._prepare.canonical import Canonical
@@ -62,7 +63,7 @@ def solve_smoothed_batch(
     options: Options,
     devices: Sequence[Any] | None = None,
 ) -> Iterator[tuple[int, Attempt]]:
-    """Yield each problem's index and result as it finishes."""
+    """Yield each problem's index and result as it finishes, until the budget has expired."""
     options = replace(options, progress=False)
     wired = [wire(form.model) for form in forms]
     groups: dict[Hashable, list[int]] = {}
@@ -71,7 +72,7 @@ def solve_smoothed_batch(
     for group in groups.values():
         ledger = Ledger(forms[group[0]].model, options.dtype, len(group))
         ledger.record(_LOSS * (len(group) - 1))
-        if devices is None and (len(group) == 1 or not ledger.compiles(options.seconds_left)):
+        if devices is None and (len(group) == 1 or not ledger.compiles(budget.seconds_left())):
             alone = group
         else:
             from .racks import solve_in_racks  # imports JAX
@@ -83,7 +84,9 @@ def solve_smoothed_batch(
             entries.append(max(m.region.A.size + len(m.constraints) * m.size for m in models))
             runs = ((i, SmoothedRun(forms[i], options, starts[i], wired[i])) for i in group)
             yield from solve_in_racks(_traceable(runs, alone), len(group), devices, shares, entries)
-        yield from ((i, solve_smoothed(forms[i], options, starts[i])) for i in alone)
+        for i in alone:
+            if not budget.expired():
+                yield i, solve_smoothed(forms[i], options, starts[i])
 
 
 def _traceable(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._kernels.projection_sets import Budgets
 from ..._model.arrays import Array
 from ..._model.regions import Region
@@ -20,6 +21,7 @@ def choose_budgets(region: Region) -> Array:
     chosen, taken = np.zeros(counts.size, bool), np.zeros(region.lower.size, bool)
     free = taken.size
     for row in np.lexsort((-counts, np.arange(counts.size) >= region.equalities)).tolist():
+        budget.check()
         members = j[ends[row] - counts[row] : ends[row]]
         if 0 < members.size <= free and not taken[members].any():
             chosen[row] = taken[members] = True

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import Protocol
 
+from ... import _budget as budget
 from ..._model.arrays import Array
 from ..._model.solution import Status
 from ..._prepare.canonical import Canonical
@@ -43,11 +44,14 @@ def solve_smoothed(
     watch: Watch | None = None,
 ) -> Attempt:
     """``watch(iterations, error)`` is called every few checks, and may return True to give up."""
-    run, ledger = SmoothedRun(form, options, start), Ledger(form.model, options.dtype)
-    saddle, compiled = None, False
+    try:
+        run = SmoothedRun(form, options, start)
+    except budget.OverdueError:
+        return Attempt(Status.TIME_LIMIT, "smoothed", x=start.x, dual=start.dual)
+    ledger, saddle, compiled = Ledger(form.model, options.dtype), None, False
     with progress_bar(options.progress, "it") as bar:
         while True:
-            switch = not compiled and run.traceable and ledger.compiles(options.seconds_left)
+            switch = not compiled and run.traceable and ledger.compiles(budget.seconds_left())
             if switch or saddle is not run.saddle:
                 saddle, compiled = run.saddle, compiled or switch
                 runner = _runner(run, compiled)
@@ -56,8 +60,11 @@ def solve_smoothed(
             pause = min(run.next_look, done + pace.per_call)
             if watch is not None:
                 pause = min(pause, done + max(_WATCH_EVERY, done // 4))
-            limit = min(run.limit, done + pace.affordable(options.seconds_left))
-            state, trace = runner.advance(run.state, Goal(run.target, pause, limit))
+            limit = min(run.limit, done + pace.affordable(budget.seconds_left()))
+            try:
+                state, trace = runner.advance(run.state, Goal(run.target, pause, limit))
+            except budget.OverdueError:
+                return run.stop(Status.TIME_LIMIT)
             count, error = int(state.iterations) - done, float(state.error)
             pace.record(count, perf_counter() - began)
             ledger.record(count)

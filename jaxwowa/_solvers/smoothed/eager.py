@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._kernels.library import backend
 from ..._kernels.projection_direct import DirectBudgets, DirectProjector
 from ..._kernels.projection_numpy import NumpyBudgets, NumpyProjector, while_loop
@@ -22,6 +23,7 @@ def _choose(condition: Any, yes: Any, no: Any) -> Any:
 
 def _repeat(count: int, body: Callable[[int, Any], Any], carry: Any) -> Any:
     for k in range(count):
+        budget.check()  # in a large problem, the steps between two calls take seconds
         carry = body(k, carry)
     return carry
 

@@ -13,7 +13,7 @@ from .prepare import operators
 from .rows import is_sparse
 
 _COMPILE_SECONDS, _IMPORT_SECONDS = 2.0, 1.0
-_SECONDS_PER_CALL = 0.25  # a compiled call cannot be interrupted
+_SECONDS_PER_CALL = 0.1  # Ctrl-C waits for the end of a compiled or taped call
 _LEAST_SAVING = 0.4  # of an iteration; XLA's products are no faster, and it cannot screen
 _TAPED_WORK = 6.0  # times the interpreter's share; beyond, BLAS and screening save more
 _LARGE = 1e-3  # seconds for an iteration that an accelerator is worth waking for

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ... import _budget as budget
 from ..._audit.audit import FLOOR
 from ..._kernels.projection_sets import Budgets, Polytope
 from ..._model.arrays import Array, Matrix
@@ -55,13 +56,16 @@ def _fastest_form(A: Matrix) -> Matrix:
 def build_saddle(
     model: Model, wiring: Wiring, chosen: Array, dtype: str
 ) -> tuple[Saddle, SaddleUnits]:
+    budget.check()
     linear = np.array(wiring.linear, bool)
     entries = priced_entries(model, chosen)
     count = sum(wiring.linear) + wiring.priced * model.region.b.size
     preconditioner = Preconditioner(model, entries, count)
     x = preconditioner.x
     budgets, budget_units = build_budgets(model.region, chosen, x)
+    budget.check()
     rows = ScaledRows(model.region, wiring, chosen, entries, preconditioner, budgets, dtype)
+    budget.check()
     term_units, block_units = np.split(
         preconditioner.factors(rows.grams, budgets), [len(model.terms)]
     )

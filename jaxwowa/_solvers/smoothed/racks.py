@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ... import _budget as budget
 from ..._model.arrays import aligned_empty
-from ..._model.solution import Status
 from ..attempt import Attempt
 from .compiled import as_arrays, as_operand, own_settings, with_row_operands
 from .devices import AXIS, RACK_BYTES, accelerator_slots, chosen_devices, compiled_batch, is_cpu
@@ -108,6 +108,8 @@ def solve_in_racks(
 ) -> Iterator[tuple[int, Attempt]]:
     """Yield each run's index and result as it finishes. Their saddles have one shape.
 
+    Those that the budget leaves no time to start are not yielded.
+
     ``shares`` says of each matrix whether all runs have the same. ``entries`` is the most that
     each matrix has in any run, and then the most that the rows have.
     """
@@ -136,7 +138,7 @@ def solve_in_racks(
         shared = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
 
     def in_time() -> Iterator[tuple[int, SmoothedRun]]:
-        while options.seconds_left > 0 and (following := next(runs, None)):
+        while not budget.expired() and (following := next(runs, None)):
             yield following
 
     waiting = chain([head], in_time())
@@ -150,9 +152,7 @@ def solve_in_racks(
             if not cpu:  # the first guess at an iteration's cost is a CPU's
                 pace.record(pause, perf_counter() - began)
                 began = perf_counter()
-        if members := rack.load(waiting, pause, pace.affordable(options.seconds_left), together):
+        if members := rack.load(waiting, pause, pace.affordable(budget.seconds_left()), together):
             with own_settings(options.dtype):  # a generator must not leak them to its consumer
                 rack.result = call(shared, members)
             racks.append(rack)
-    for index, run in runs:
-        yield index, run.stop(Status.TIME_LIMIT)

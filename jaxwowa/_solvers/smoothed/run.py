@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._model.arrays import Array
 from ..._model.model import DualPoint
 from ..._model.solution import Status
@@ -88,7 +89,7 @@ class SmoothedRun:
             return self.stop(Status.NUMERICAL_ERROR, "The iterates overflowed.")
         if spent:
             return self.stop(Status.ITERATION_LIMIT)
-        return self.stop(Status.TIME_LIMIT) if self.options.seconds_left <= 0 else None
+        return self.stop(Status.TIME_LIMIT) if budget.expired() else None
 
     def stop(self, status: Status, note: str = "") -> Attempt:
         """Give up with the best point so far."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import _budget as budget
 from ..._model.arrays import Array
 from ..._model.stacks import DualStack, ModelStack
 from ..attempt import Options
@@ -46,7 +47,6 @@ def run_stack(
     stack: ModelStack,
     options: Options,
     load: Callable[[Saddle], StackAdvance],
-    cancelled: Callable[[], bool],
 ) -> StackAnswers:
     prepared = StackedSaddle(stack)
     saddle, state = prepared.saddle, prepared.initial_state()
@@ -58,10 +58,10 @@ def run_stack(
     look, seen = np.full(members, FIRST_LOOK), np.full(members, np.inf)
     fine, traces = tol * (_REMAINDER / len(limits) if limits else MARGIN), []
     converged = ~going
-    while going.any() and options.seconds_left > 0 and not cancelled():
+    while going.any() and not budget.expired():
         done, target, began = state.iterations, np.where(rough, _NEAR * tol, fine), perf_counter()
         pause = np.minimum(look, done + pace.per_call)
-        limit = going * np.minimum(most, done + pace.affordable(options.seconds_left))
+        limit = going * np.minimum(most, done + pace.affordable(budget.seconds_left()))
         # Members in lock step would idle while the one with the rarest checks goes on.
         state, trace = advance(limits, state, Goal(target, pause, limit, 0 * limit))
         pace.record(int((state.iterations - done).max()), perf_counter() - began)

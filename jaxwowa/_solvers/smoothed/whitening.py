@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ... import _budget as budget
 from ..._kernels.projection_sets import Budgets
 from ..._model.arrays import Array, Matrix
 
@@ -94,6 +95,7 @@ def _banded(A: Matrix, ridge: float, probe: Array) -> Whitening | None:
     slowdown = 1 + r * width / (_BAND_PER_ENTRY * (A.nnz + A.shape[1]))
     if r * width > _MOST_BAND or condition < _LEAST_CONDITION * slowdown:
         return None
+    budget.check()
     band = np.zeros((width, r), order="F")
     band[rows - columns, columns] = lower.data
     factor = cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)

@@ -1,5 +1,6 @@
 """Problems for the tests of HiGHS's models, and an answer that shares no code with them."""
 
+from functools import partial
 from itertools import permutations, product
 
 import numpy as np
@@ -7,6 +8,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import jaxwowa as jw
+from jaxwowa import _budget as budget
 from jaxwowa._model.problem import lower
 from jaxwowa._prepare.canonical import canonical
 from jaxwowa._solvers.attempt import Options, Start
@@ -165,11 +167,12 @@ def form_of(problem):
     return canonical(lower(problem).model)
 
 
-def reduced_from(problem, approach=Approach.CUTS, x=None, *, tol=1e-9, deadline=np.inf, **options):
+def reduced_from(problem, approach=Approach.CUTS, x=None, *, tol=1e-9, time_limit=None, **options):
     """The Solution that the reduced model reaches in this way, from x."""
 
     def solver(form, options, start):
         return solve_reduced(form, options, start, approach)
 
-    found = find(lower(problem), solver, Options(tol, deadline, **options), Start(x))
+    work = partial(find, lower(problem), solver, Options(tol, **options), Start(x))
+    found = budget.run_within(time_limit, work)
     return conclude(lower(problem), found, tol, 0.0)

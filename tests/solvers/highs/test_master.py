@@ -21,7 +21,7 @@ from jaxwowa._solvers.highs.session import Session
 from tests import oracles
 from tests.solvers.highs.cases import form_of, paper_problem, returns
 
-OPTIONS = Options(1e-9, np.inf)
+OPTIONS = Options(1e-9)
 
 
 def master_of(model):
@@ -123,7 +123,7 @@ def test_a_new_box_is_solved_from_the_last_basis(n):
 def test_newtons_steps_end_near_the_optimum_and_know_its_support(w):
     problem = jw.Problem(-returns(20_000, 25), minimize=jw.Wowa(w))
     model = form_of(problem).model
-    location = locate(model, plans.middle(model.region), OPTIONS)
+    location = locate(model, plans.middle(model.region))
     best = jw.solve(problem, "highs", formulation="reduced", tol=1e-9)
     assert best.status == "optimal"
     assert location.x == pytest.approx(best.x, abs=3e-3)

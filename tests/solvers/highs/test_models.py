@@ -1,6 +1,8 @@
 """The paper's primal and dual models, and integer variables."""
 
 import signal
+import threading
+import time
 from collections import Counter
 
 import numpy as np
@@ -94,7 +96,7 @@ def test_a_basis_means_the_same_in_both_models(first, second):
     box = jw.Polyhedron(A_eq=np.ones((1, 12)), b_eq=[1], lower=-0.05, upper=0.2)
     program = FullModel(form_of(paper_problem(15, 12, over=box)).model).program
     shared, settings = (
-        engine.Engine(Options(1e-9, np.inf)),
+        engine.Engine(Options(1e-9)),
         {"solver": "simplex", "presolve": "off"},
     )
     cold = Session(shared, program, first)
@@ -208,17 +210,21 @@ def test_progress_goes_to_standard_error(capfd):
 
 
 def test_ctrl_c_stops_highs_at_once(monkeypatch):
-    poll, calls, handler = engine.Engine._poll, [], signal.getsignal(signal.SIGINT)
+    report, calls, handler = engine.Engine._report, [], signal.getsignal(signal.SIGINT)
 
     def interrupt(*arguments):
         calls.append(None)
         if len(calls) == 5:
             signal.raise_signal(signal.SIGINT)
-        poll(*arguments)
+            time.sleep(0.5)  # HiGHS's thread waits here, while the caller's notices
+        report(*arguments)
 
-    monkeypatch.setattr(engine.Engine, "_poll", interrupt)
+    monkeypatch.setattr(engine.Engine, "_report", interrupt)
     with pytest.raises(KeyboardInterrupt):
         solve(paper_problem(60, 20))
+    for thread in threading.enumerate():
+        if thread.name == "jaxwowa-highs":
+            thread.join()
     assert len(calls) < 10
     assert signal.getsignal(signal.SIGINT) is handler
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .... import _budget as budget
 from ...._model.arrays import Array
 from ...._model.model import Model, Term
-from ...attempt import Options
 from ..gather import rows_of
 from ..pairs import Plane, has_few_breakpoints, tail_size
 from .newton import Barrier, Piece
@@ -29,12 +29,12 @@ _RUNAWAY = 1e6  # in canonical units
 
 class Location(NamedTuple):
     x: Array
-    outcomes: list[Array]  # each term's y
+    outcomes: list[Array]  # each term's y, unless the budget has expired
     firmness: Array  # for each decision: above 1 if it seems to end at a limit
     tie: float | None = None  # outcomes this close may well be equal at the optimum
 
 
-def locate(model: Model, x: Array, options: Options, *, near: bool = False) -> Location | None:
+def locate(model: Model, x: Array, *, near: bool = False) -> Location | None:
     """None if the steps ran away, as they may if there is no optimum.
 
     If x is ``near`` the optimum, as that of a similar model is, samples have nothing to add.
@@ -42,12 +42,18 @@ def locate(model: Model, x: Array, options: Options, *, near: bool = False) -> L
     barrier = Barrier(model, x)
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, FloatingPointError):
         for terms in [] if near else _samples(model):
+            if budget.expired():
+                break
             outcomes = [term.operator.apply(barrier.x) + term.offset for term in terms]
-            _descend(barrier, model, terms, outcomes, options, near=int(near))
+            _descend(barrier, model, terms, outcomes, near=int(near))
             near = True
+        if budget.expired():
+            return Location(barrier.x, [], barrier.firmness)
         outcomes = model.outcomes(barrier.x)
         for width in _WINDOWS:
-            pieces = _descend(barrier, model, model.terms, outcomes, options, near=near * width)
+            pieces = _descend(barrier, model, model.terms, outcomes, near=near * width)
+            if budget.expired():
+                break
             outcomes = model.outcomes(barrier.x)
             if 4 * sum(piece.strays(outcomes[j]) for j, piece in pieces) <= barrier.moving:
                 break
@@ -61,7 +67,6 @@ def _descend(
     model: Model,
     terms: Sequence[Term],
     outcomes: Sequence[Array],
-    options: Options,
     *,
     near: int,
 ) -> list[tuple[int, Piece]]:
@@ -84,7 +89,7 @@ def _descend(
     owned = [(model.owners[j], piece) for j, piece in pieces]
     barrier.begin()
     for _ in range(_STEPS):
-        if options.seconds_left <= 0 or any(piece.lost for _, piece in pieces):
+        if budget.expired() or any(piece.lost for _, piece in pieces):
             break
         if barrier.step(linear, constants, owned):
             if not sum(piece.sharpen(barrier.moving) for _, piece in pieces):

@@ -1,0 +1,94 @@
+"""Narrow an infeasible model down to an irreducible infeasible subsystem (IIS).
+
+A dual ray can use constraints that it does not need, and which ones depends on the solver and on
+rounding. The deletion filter (Chinneck and Dravnieks, 1991) drops each that the rest conflict
+without. What is left is always infeasible, even if the budget ends the filter early.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _budget as budget
+from .._audit.audit import proves_infeasible
+from .._audit.bound import lagrangian
+from .._audit.precision import ROUNDING
+from .._model.arrays import Array
+from .._model.lowering import Lowered
+from .._model.model import DualPoint, Function, Model
+from .._model.solution import Status
+from .._prepare.remote import Omission
+from .attempt import Options, Start
+from .continuous import solve_continuous
+from .strategy import Solver
+
+NAMED = 6
+"""A message names so many of each kind, or one more, and only counts the others."""
+
+
+class Subsystem(NamedTuple):
+    """Masks of a model's rows, constraints and limits."""
+
+    rows: Array
+    constraints: Array
+    lower: Array
+    upper: Array
+
+
+def conflict(lowered: Lowered, model: Model, ray: DualPoint) -> Subsystem:
+    """Each member that a message will name is needed. ``ray`` proves the model infeasible.
+
+    ``model`` is the lowered one, with any objective. A simplex's row and limits are one member.
+    """
+    region, q = model.region, model.size
+    ray = replace(ray, points=ray.points[len(model.objective.terms) :])
+    model = Model(Function(np.zeros(q), 0.0), model.constraints, region.continuous())
+    ends = np.cumsum([region.b.size, len(model.constraints), q])
+
+    def subsystem(mask: Array) -> Subsystem:
+        parts = Subsystem(*np.split(mask, ends))
+        if lowered.simplex:
+            return parts._replace(lower=np.full(q, parts.rows[0]), upper=np.zeros(q, bool))
+        return parts
+
+    def narrowed(mask: Array, ray: DualPoint) -> Array:
+        """The members that the ray uses, unless it rests on limits that other rows imply."""
+        used = mask & _support(model, ray)
+        rest = Omission(model, *subsystem(used))
+        return used if proves_infeasible(rest.after, rest.adopt_dual(ray)) else mask
+
+    def conflict_within(mask: Array) -> Array | None:
+        rest = Omission(model, *subsystem(mask))
+        found = solve_continuous(rest.after, Solver("highs"), Options(1e-6), Start())
+        if found.status != Status.INFEASIBLE or found.attempt.dual is None:
+            return None
+        return narrowed(mask, rest.dual(found.attempt.dual, ray=True))
+
+    convex = [all(term.convex for term in function.terms) for function in model.constraints]
+    limits = np.isfinite([region.lower, region.upper]).ravel() & (not lowered.simplex)
+    kept = narrowed(np.concatenate([np.ones(region.b.size), convex, limits]) > 0, ray)
+    rows, constraints, lower, upper = np.split(np.arange(kept.size), ends)
+    bounds = np.append(constraints, rows[lowered.own_rows :])
+    for members, most in (
+        (bounds, bounds.size),
+        *((each, NAMED) for each in (rows[: lowered.own_rows], lower, upper)),
+    ):
+        members, needed, block = members[kept[members]], 0, 1
+        while members.size and needed <= most and kept.sum() > 1 and not budget.expired():
+            trial = kept.copy()
+            trial[members[:block]] = False
+            if (smaller := conflict_within(trial)) is not None:
+                kept, members, block = smaller, members[smaller[members]], 2 * block
+            elif block > 1:
+                block //= 2
+            else:
+                members, needed = members[1:], needed + 1
+    return subsystem(kept)
+
+
+def _support(model: Model, ray: DualPoint) -> Array:
+    linear = lagrangian(model, ray, ray=True)
+    assert linear is not None
+    slopes = np.where(np.abs(linear.reduced) > ROUNDING * linear.column_size, linear.reduced, 0)
+    return np.concatenate([ray.rows != 0, ray.multipliers > 0, slopes > 0, slopes < 0])
