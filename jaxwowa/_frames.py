@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ._labels.matching import NO_MATCH, Alignment, align
+
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -82,6 +84,7 @@ class Labels(NamedTuple):
 
     name: str
     keys: Any  # a pandas Index, or a list of polars' column names
+    positions: "Labels | None" = None  # the default positions that these took over from
 
 
 def labels_of(value: Any, name: str, axis: int = -1) -> Labels | None:
@@ -96,35 +99,76 @@ def labels_of(value: Any, name: str, axis: int = -1) -> Labels | None:
 def matching_order(reference: Labels | None, given: Labels | None) -> NDArray[np.intp] | None:
     """The index that puts ``given`` in the reference's order, or None to go by position.
 
-    Labels are matched if they are the same set. If they partly overlap, there is a warning.
+    If both have labels of their own, and these cannot be matched, there is a warning.
     """
+    if reference is None or given is None or len(reference.keys) != len(given.keys):
+        return None
+    if reference.positions is not None and same_labels(reference.positions, given):
+        reference = reference.positions
+    order, fault = _aligned(reference.keys, given.keys)
+    sides = reference.keys, given.keys
+    # A slice of default positions is no label either, but a range of years can be.
+    excused = _is_range if fault.startswith(NO_MATCH) else _is_default
+    if fault and not any(map(excused, sides)):
+        warn(
+            f"the labels of {given.name} and {reference.name} {fault}, so they are matched by "
+            f"position. Reindex {given.name} to match by label, or pass its .to_numpy()"
+        )
+    return None if order is None else np.asarray(order)
+
+
+def same_labels(first: Labels, second: Labels | None) -> bool:
+    """Whether the two can be matched one to one."""
+    if second is None or len(first.keys) != len(second.keys):
+        return False
+    if len(first.keys) == 1:
+        return list(first.keys) == list(second.keys)
+    return not _aligned(first.keys, second.keys).fault
+
+
+def leading(reference: Labels | None, given: Labels | None) -> Labels | None:
+    """The labels that later arguments must follow. Default positions yield to any others."""
     if reference is None or given is None:
-        return None
-    wanted, own = reference.keys, given.keys
-    if len(wanted) != len(own):
-        return None
-    if isinstance(wanted, list) or isinstance(own, list):
-        places = {key: k for k, key in enumerate(own)}
-        if list(wanted) == list(own):
-            return None
-        if len(places) == len(own) and places.keys() == set(wanted):
-            return np.array([places[key] for key in wanted])
-    elif wanted.equals(own):
-        return None
-    elif wanted.is_unique and own.is_unique and ((order := own.get_indexer(wanted)) >= 0).all():
-        return order
-    known = set(wanted)
-    if strangers := [key for key in own if key not in known]:
-        if len(strangers) == len(own):
-            return None
-        cause = f"only partly overlap ({strangers[0]!r} is in {given.name} alone)"
-    else:
-        cause = "differ and repeat"
-    warn(
-        f"the labels of {given.name} and {reference.name} {cause}, so they are matched by "
-        f"position. Reindex {given.name} to match by label, or pass its .to_numpy()"
-    )
-    return None
+        return reference or given
+    yields = len(given.keys) == len(reference.keys) and _is_range(reference.keys)
+    if yields and not _is_range(given.keys) and not same_labels(reference, given):
+        return given._replace(positions=reference)
+    return reference
+
+
+def _aligned(wanted: Any, own: Any) -> Alignment:
+    """Let pandas settle what it can, since it makes no object of each label."""
+    if not isinstance(wanted, list) and not isinstance(own, list):
+        kinds = {wanted.dtype.kind, own.dtype.kind}
+        numeric = kinds <= set("iuf")
+        comparable = numeric or kinds == {"M"} or wanted.dtype == own.dtype
+        if comparable and wanted.nlevels == own.nlevels:
+            if wanted.equals(own):
+                return Alignment(None)
+            unique = wanted.is_unique and own.is_unique
+            if unique and ((order := own.get_indexer(wanted)) >= 0).all():
+                return Alignment(order)
+        for positions, other in ((wanted, own), (own, wanted)):
+            if len(other) and _is_default(positions) and (numeric or not str(other[0]).isdecimal()):
+                return Alignment(None, NO_MATCH)
+    return align(_as_list(wanted), _as_list(own))
+
+
+def _as_list(keys: Any) -> list[Any]:
+    if hasattr(keys, "to_pydatetime") and not keys.nanosecond.any():  # far faster than Timestamps
+        return list(keys.to_pydatetime())
+    return keys if isinstance(keys, list) else keys.tolist()
+
+
+def _is_default(keys: Any) -> bool:
+    """Whether these are the labels that pandas or polars gives to data that have none."""
+    if isinstance(keys, list):
+        return all(key == f"column_{k}" for k, key in enumerate(keys))
+    return keys.dtype.kind in "iu" and np.array_equal(keys, np.arange(len(keys)))
+
+
+def _is_range(keys: Any) -> bool:
+    return type(keys).__name__ == "RangeIndex" or _is_default(keys)
 
 
 def warn(text: str) -> None:

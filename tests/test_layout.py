@@ -15,6 +15,7 @@ LAYERS = [
     "_forking",
     "_budget",
     "_files",
+    "_labels",
     "_frames",
     "weights",
     "_kernels",

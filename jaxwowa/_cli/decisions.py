@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import inputs
-from .matching import by_name, in_order, is_count, labels_of, plain, unnamed
+from .matching import by_name, count_known, in_order, is_count, labels_of, unnamed
 from .output import tell
 from .reading import Table
 
@@ -44,7 +44,7 @@ def limits(options: Namespace, flag: str, names: list[str], default: float) -> n
     if table is not None and (labels := _labels(source, table, names)) is not None:
         if values.size == q:
             return in_order(source, values, [labels], {"": names})
-        if values.size > 1 or plain(labels[0]) in map(plain, names):
+        if values.size > 1 or count_known(labels, names):
             return by_name(source, labels, values, names, default)
     if values.size not in (1, q):
         raise ValueError(f"{flag} has {values.size} numbers; give one, or one per decision: {q}")
@@ -53,15 +53,15 @@ def limits(options: Namespace, flag: str, names: list[str], default: float) -> n
 
 def _labels(source: str, table: Table, names: list[str]) -> Sequence[str] | None:
     """Choose the header, or the column of labels, that names the most decisions."""
-    known, size = set(map(plain, names)), table.values.size
-    choices = labels_of(table)
-    best = max(choices, key=lambda labels: len(known & set(map(plain, labels))), default=None)
+    size, choices = table.values.size, labels_of(table)
+    best = max(choices, key=lambda labels: count_known(labels, names), default=None)
     if best is None:
         return None
-    if known & set(map(plain, best)):
+    if known := count_known(best, names):
         # A first row whose number is damaged passes for a header, and would be lost.
         for title, labels in table.labels.items():
-            if labels is best and plain(title) in known - set(map(plain, [*best, "column 1"])):
+            named = labels is best and title != "column 1"
+            if named and count_known([*best, title], names) > known:
                 raise ValueError(f"{source}: {title!r} is a decision, but has no number beside it")
         return best
     meaningful = [labels for labels in choices if not is_count(labels)]

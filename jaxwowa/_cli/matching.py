@@ -1,16 +1,14 @@
 """Match the numbers of a flag to FILE's rows or columns: by label, if its file has labels."""
 
-import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from .dates import readings, serial_readings
+from .._labels.matching import AMBIGUOUS, NO_MATCH, UNKNOWN, align, locate
 from .output import tell
 from .reading import Table
-
-_Keys = Sequence[Hashable]
 
 
 def labels_of(table: Table) -> list[Sequence[str]]:
@@ -26,69 +24,60 @@ def in_order(
     source: str, values: np.ndarray, own: list[Sequence[str]], wanted: Mapping[str, Sequence[str]]
 ) -> np.ndarray:
     """Match by label if the two files have the same set. Else go by position, and say if odd."""
-    pairs = [(mine, theirs) for mine in own for theirs in wanted.values()]
+    pairs = [(mine, theirs) for mine in _choices(own) for theirs in _choices([*wanted.values()])]
     pairs = [(mine, theirs) for mine, theirs in pairs if len(mine) == len(theirs)]
-    if len(own) == len(wanted) > 1 and pairs:  # as a year and a month, which are unique together
-        pairs.append((_joined(own), _joined(list(wanted.values()))))
     # A row number is new in each file that is saved, so any other label says more.
     pairs.sort(key=lambda pair: is_count(pair[0]) + is_count(pair[1]))
-    doubt = ""
+    faults: list[str] = []
     for mine, theirs in pairs:
-        if doubt and (is_count(mine) or is_count(theirs)):
+        numbered = is_count(mine) or is_count(theirs)
+        if numbered and not all(fault.startswith(NO_MATCH) for fault in faults):
             break
-        for keys, targets in _spellings(mine, theirs):
-            places = {key: i for i, key in enumerate(keys)}
-            if len(places) == len(keys) and places.keys() == set(targets):
-                if keys != targets:
-                    tell(f"{source}: its labels are FILE's in another order, so matched by label")
-                return values[[places[key] for key in targets]]
-            if keys == targets:
-                break
-            known = set(targets)
-            if not known.isdisjoint(keys) and not (is_count(mine) and is_count(theirs)):
-                strangers = [name for name, key in zip(mine, keys, strict=True) if key not in known]
-                cause = f"only partly overlap ({some(strangers)} not in FILE)"
-                doubt = doubt or (cause if strangers else "differ and repeat")
-    if doubt:
-        tell(f"warning: {source}: its labels and FILE's {doubt}, so it is matched by position")
+        order, fault = align(theirs, mine)
+        if order is not None:
+            tell(f"{source}: its labels are FILE's in another order, so matched by label")
+            return values[order]
+        # Labels in step prove nothing if they repeat, or only number the rows.
+        if not fault and not numbered and len(set(mine)) == len(mine):
+            return values
+        if fault and not numbered:
+            faults.append(fault)
+    if faults:
+        fault = min(faults, key=lambda fault: fault.startswith(NO_MATCH))
+        level = "" if fault.startswith(NO_MATCH) else "warning: "
+        tell(f"{level}{source}: its labels and FILE's {fault}, so it is matched by position")
     return values
 
 
-def _spellings(mine: Sequence[str], theirs: Sequence[str]) -> Iterator[tuple[_Keys, _Keys]]:
-    """The two lists as they are written, then loosely, and then as dates."""
-    yield list(mine), list(theirs)
-    yield list(map(plain, mine)), list(map(plain, theirs))
-    for dates in readings(mine) or serial_readings(mine):
-        for others in readings(theirs) or serial_readings(theirs):
-            yield dates, others
-
-
-def _joined(columns: list[Sequence[str]]) -> list[str]:
-    return [" ".join(row) for row in zip(*columns, strict=True)]
+def _choices(columns: list[Sequence[str]]) -> list[Sequence[Any]]:
+    """Each column, and then all as levels, since a year and a month are unique only together."""
+    levels = [column for column in columns if not is_count(column)]
+    together = len(levels) > 1 and len(set(map(len, levels))) == 1
+    return [*columns, list(zip(*levels, strict=True))] if together else [*columns]
 
 
 def is_count(labels: Sequence[str]) -> bool:
-    """Whether the labels number the entries, from 0 or from 1."""
-    return any(all(label == str(j) for j, label in enumerate(labels, first)) for first in (0, 1))
+    """Whether the labels only number the entries, from 0 or from 1."""
+    return any(
+        all(label == f"{word}{j}" for j, label in enumerate(labels, first))
+        for word, first in (("", 0), ("", 1), ("column ", 1))
+    )
 
 
 def by_name(
     source: str, labels: Sequence[str], values: np.ndarray, names: list[str], absent: float | None
 ) -> np.ndarray:
     """Give each decision its number. Those that are not listed get ``absent``."""
-    exact, alike = Counter(names), Counter(map(plain, names))
-    exact_places = {name: j for j, name in enumerate(names)}
-    places = {plain(name): j for j, name in enumerate(names)}
-    if unknown := [label for label in labels if plain(label) not in places]:
+    places, counts = locate(names, labels), Counter(names)
+    if unknown := [label for label, j in zip(labels, places, strict=True) if j == UNKNOWN]:
         raise ValueError(
             f"{source}: no decision is called {some(unknown)}; FILE's are {some(names)}. "
             "Correct the label, or remove its line"
         )
     result = np.full(len(names), np.nan)
-    for label, value in zip(labels, values, strict=True):
-        if exact[label] != 1 and alike[plain(label)] > 1:
+    for label, j, value in zip(labels, places, values, strict=True):
+        if j == AMBIGUOUS or counts[names[j]] > 1:
             raise ValueError(f"{source}: {label!r} fits several columns of FILE; rename them")
-        j = exact_places.get(label, places[plain(label)])
         if not np.isnan(result[j]):
             raise ValueError(f"{source}: {label!r} is listed twice; give each decision one number")
         result[j] = value
@@ -100,9 +89,9 @@ def by_name(
     return result if absent is None else np.where(np.isnan(result), absent, result)
 
 
-def plain(label: str) -> str:
-    """Forget case, spacing, how accents are coded, and the apostrophe that ``--output`` adds."""
-    return " ".join(unicodedata.normalize("NFKC", label).casefold().removeprefix("'").split())
+def count_known(labels: Sequence[str], names: list[str]) -> int:
+    """How many of the decisions these labels name."""
+    return len(set(locate(names, labels)) - {UNKNOWN})
 
 
 def unnamed(count: int) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._frames import Labels, is_frame, labels_of, matching_order, warn
+from .._frames import Labels, is_frame, labels_of, leading, matching_order, same_labels, warn
 from ..weights._arrays import as_real
 from ..weights._jax import jax_numpy
 
@@ -41,7 +41,8 @@ class Lineup:
         if values is p or (labels := labels_of(p, "p", axis)) is None:
             return values
         outcomes = labels_of(self._given, "y", self.axis)
-        if self._by_default and _same_set(labels, self._rows) and not _same_set(labels, outcomes):
+        crossed = self._by_default and same_labels(labels, self._rows)
+        if crossed and not same_labels(labels, outcomes):
             warn(
                 "p has the labels of y's rows, but the outcomes run along each row, so it weighs "
                 "the columns. Pass axis=0 to go down each column, or axis=1 if this is meant"
@@ -53,7 +54,7 @@ class Lineup:
     def along_rows(self, values: Any, labels: Labels | None) -> Any:
         """Order the first axis of an argument that has an entry for each row."""
         order = matching_order(self._rows, labels)
-        self._rows = self._rows or labels
+        self._rows = leading(self._rows, labels)
         return values if order is None else values[order]
 
     def question_column(self, suspect: bool) -> None:
@@ -92,9 +93,3 @@ def _from_the_end(axis: int, ndim: int) -> int:
     if index != -1 and not -ndim <= index < ndim:
         raise ValueError(f"axis={index} is out of range, as y has {ndim} axes")
     return index if index < 0 else index - ndim
-
-
-def _same_set(first: Labels, second: Labels | None) -> bool:
-    if second is None or len(first.keys) != len(second.keys):
-        return False
-    return set(first.keys) == set(second.keys)

@@ -57,8 +57,10 @@ def _cutter(source: Any, y: Any, axis: int, total: int, labelled: bool) -> _Cutt
     if labelled and is_frame(source):
         if (rows := labels_of(source, "an argument", 0)) is None:  # polars has no row labels
             return lambda start, stop: source[start:stop]
-        order = matching_order(labels_of(y, "y", 0), rows)
+        order = matching_order(wanted := labels_of(y, "y", 0), rows)
         frame = source if order is None else source.iloc[order]
+        if wanted is not None:  # or each chunk would be matched again, on less evidence
+            frame = frame.set_axis(wanted.keys)
         return lambda start, stop: frame.iloc[start:stop]
     if not _is_file(source):
         name = "y" if source is y else "an argument"

@@ -4,7 +4,7 @@ from copy import copy
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from .._frames import Labels, labels_of, matching_order
+from .._frames import Labels, labels_of, leading, matching_order
 from .arrays import Array, frozen, matrix
 from .expressions import Atom, Bound, Expression, Ratio
 
@@ -20,7 +20,7 @@ class Axis:
     def arrange(self, values: Any, labels: Labels | None) -> Any:
         """Order the last axis of a checked vector or matrix."""
         order = matching_order(self.labels, labels)
-        self.labels = self.labels or labels
+        self.labels = leading(self.labels, labels)
         if order is None:
             return values
         return frozen(values[order]) if values.ndim == 1 else matrix(values[:, order], "a matrix")

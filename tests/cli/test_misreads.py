@@ -87,6 +87,13 @@ def test_labels_that_partly_overlap_go_by_position_with_a_warning(run):
         (["2024-01-02", "2024-01-13", "2024-02-04"], [45326, 45293, 45304]),
         ([7203, 6758, 9984], [9984, 7203, 6758]),
         (["2024-01-02", "2024-01-03", "2024-01-15"], ["1/15/2024", "1/2/2024", "1/3/2024"]),
+        (["up", "flat", "down"], ["DOWN", "Up", "flat"]),
+        (["2024-01-31", "2024-02-29", "2024-03-31"], ["Mar 2024", "Jan 2024", "Feb 2024"]),
+        ([f"2024-01-0{k} 00:00:00-05:00" for k in (2, 3, 4)], ["4.1.2024", "2.1.2024", "3.1.2024"]),
+        (
+            [f"2024-01-0{k}T20:00Z" for k in (2, 3, 4)],
+            [f"2024-01-0{k} 01:30+05:30" for k in (5, 3, 4)],
+        ),
     ],
 )
 def test_p_goes_by_label(run, own, given):
@@ -95,6 +102,27 @@ def test_p_goes_by_label(run, own, given):
     assert_allclose(found["values"], 53.2)
     assert "matched by label" in found["notes"]
     assert_allclose(run("solve f --maximize --w mean --p p")["value"], 53.2)
+
+
+def test_labels_that_cannot_be_matched_are_reported(run):
+    notes = run(f"{MAXIMIN} --upper u", f=MIX, u="a,1\nb,0.3")["notes"]
+    assert "nothing in common ('a' against 'stock'), so it is matched by position" in notes
+    assert "position" not in run(f"{MAXIMIN} --upper u", u=",0\n0,1\n1,0.3")["notes"]
+    assert "position" not in run(f"{MAXIMIN} --upper u", f=MIX[11:], u="a,1\nb,0.3")["notes"]
+    f = column("date,y", ["2024-01-02", "2024-02-01"], [1.5, 2.5])
+    p = column("date,p", ["01/02/2024", "02/01/2024"], [0.2, 0.8])
+    notes = run("eval f --by-column --w mean --p p", f=f, p=p)["notes"]
+    assert re.search("warning.*more than one way", notes)
+
+
+def test_a_constant_level_is_ignored(run):
+    f = MIX.replace("bond\n", "bond\nClose,Close\n")
+    for limits in ("bond,0.3", "BOND,0.3\nStock,1"):
+        found = run(f"{MAXIMIN} --header-rows 2 --upper u", f=f, u=limits)
+        assert_allclose(found["x"], [0.7, 0.3], atol=1e-7)
+    f = "t,firm,y\n2024-01-13,a,1.5\n2024-01-13,b,10\n2024-01-14,a,100"
+    p = "set,t,firm,p\nx,14/1/2024,A,0.5\nx,13/1/2024,A,0.2\nx,13/1/2024,B,0.3"
+    assert_allclose(run("eval f --by-column --w mean --p p", f=f, p=p)["values"], 53.3)
 
 
 def test_p_is_matched_to_a_header_and_to_two_columns_of_labels(run):

@@ -68,11 +68,29 @@ def test_other_labels_go_by_position():
     assert caught[0].filename == __file__
 
 
+@every_function
+def test_p_is_matched_in_any_spelling(f):
+    days = pd.date_range("2024-01-11", periods=4)
+    y = Y.set_axis(days.tz_localize("Asia/Tokyo"))
+    p = P.set_axis(days.strftime("%d/%m/%Y")).rename(columns=str.upper).iloc[::-1, ::-1]
+    assert_allclose(f(y, p), f(Y, P))
+    assert_allclose(f(y, p["X"], axis=0), f(Y, P["x"], axis=0))
+
+
+def test_a_stream_matches_labels_once():
+    # The first two of these dates alone could be read either way.
+    days = pd.to_datetime(["2024-01-02", "2024-02-01", "2024-03-04", "2024-03-15"])
+    p = P.set_axis(days.strftime("%d/%m/%Y"))[::-1]
+    assert_allclose(jw.stream(jw.wowa, Y.set_axis(days), W, p, chunk_rows=2), jw.wowa(Y, W, P))
+
+
 def test_a_p_that_belongs_to_the_other_axis():
     with pytest.raises(ValueError, match="axis=0"):
         jw.gini(Y, P["x"])
     with pytest.warns(UserWarning, match="labels of y's rows.*axis=0"):
         jw.gini(Y[:3], P["x"][:3])
+    with pytest.warns(UserWarning, match="labels of y's rows.*axis=0"):
+        jw.gini(Y[:3], P["x"][:3].rename(str.upper))
 
 
 @pytest.mark.parametrize("convert", [np.asarray, jax.numpy.asarray])

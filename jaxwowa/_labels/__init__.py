@@ -1,0 +1,1 @@
+"""Match two lists of labels, for pandas arguments and for files alike."""
