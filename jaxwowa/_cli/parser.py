@@ -191,13 +191,13 @@ def _add_layout(parser: argparse.ArgumentParser, *others: str) -> None:
         type=_columns,
         default=(),
         metavar="COLUMNS",
-        help="columns of outcomes that look like probabilities or totals",
+        help="columns of outcomes that look like probabilities, totals or signals",
     )
     group.add_argument(
         "--missing",
         type=_columns,
         metavar="CODES",
-        help="leave out cells that hold these, as in -99.99,NA,empty; none if all are numbers",
+        help="leave out cells that hold these, as in -99.99,NA,empty; none if the rest are numbers",
     )
 
 

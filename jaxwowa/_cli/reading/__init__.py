@@ -14,7 +14,7 @@ from typing import IO
 
 import numpy as np
 
-from .body import Misfit, read_body
+from .body import read_body
 from .cells import number
 from .columns import Cells, Roles, assign_roles, describe, find_column, read_cells
 from .doubts import refuse_doubtful
@@ -33,23 +33,19 @@ _SECOND_LOOKS = 3  # at the layout, before the whole file is read cell by cell
 def read_table(path: str, hints: Hints) -> Table:
     """Read the file at ``path``, or standard input for ``-``."""
     try:
-        return _read(path, hints)
+        with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+            if path != "-" and Path(path).is_file():
+                is_array = file.read(len(_NPY_MAGIC)) == _NPY_MAGIC
+                return _from_array(_load(path), hints) if is_array else _from_text(file, hints)
+            with SpooledTemporaryFile(_PIPE_IN_MEMORY) as copy:  # A pipe can be read only once.
+                shutil.copyfileobj(file, copy)
+                copy.seek(0)
+                if copy.read(len(_NPY_MAGIC)) == _NPY_MAGIC:
+                    return _from_array(_load(io.BytesIO(_NPY_MAGIC + copy.read())), hints)
+                return _from_text(copy, hints)
     except (ValueError, OSError) as error:
         reason = getattr(error, "strerror", None) or error
         raise ValueError(f"{'standard input' if path == '-' else path}: {reason}") from None
-
-
-def _read(path: str, hints: Hints) -> Table:
-    with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
-        if path != "-" and Path(path).is_file():
-            is_array = file.read(len(_NPY_MAGIC)) == _NPY_MAGIC
-            return _from_array(_load(path), hints) if is_array else _from_text(file, hints)
-        with SpooledTemporaryFile(_PIPE_IN_MEMORY) as copy:  # A pipe can be read only once.
-            shutil.copyfileobj(file, copy)
-            copy.seek(0)
-            if copy.read(len(_NPY_MAGIC)) == _NPY_MAGIC:
-                return _from_array(_load(io.BytesIO(_NPY_MAGIC + copy.read())), hints)
-            return _from_text(copy, hints)
 
 
 def _from_text(file: IO[bytes], hints: Hints) -> Table:
@@ -62,10 +58,10 @@ def _from_text(file: IO[bytes], hints: Hints) -> Table:
         grid = find_grid(*split(sample, hints, notes), hints, notes)
         roles = assign_roles(grid, hints)
         cells = read_body(source, sample, grid, roles, read_cells(grid, roles, hints), hints)
-        if not isinstance(cells, Misfit):
+        if isinstance(cells, Cells):
             return _table(grid, roles, cells, hints, notes)
         patient = len(sample) < len(source.ends) + _SECOND_LOOKS
-        sample = sorted([*sample, cells.block]) if patient else list(source)
+        sample = sorted([*sample, cells]) if patient else list(source)
 
 
 def _table(grid: Grid, roles: Roles, cells: Cells, hints: Hints, notes: list[str]) -> Table:

@@ -3,7 +3,6 @@
 import re
 from bisect import bisect_left
 from itertools import groupby
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,16 +18,10 @@ _FRACTION = re.compile(r"\n[-+]?\d*[.,]\d*[1-9]\d*\n")
 _NUMBER = re.compile(r"\n[-+]?\d*[.,]?\d+\n")
 
 
-class Misfit(NamedTuple):
-    """A block that the layout does not explain, so that it must be judged again with this one."""
-
-    block: TextBlock
-
-
 def read_body(
     source: TextFile, sample: list[TextBlock], grid: Grid, roles: Roles, known: Cells, hints: Hints
-) -> Cells | Misfit:
-    """Return the cells of the whole file. Those of ``sample``, which made ``grid``, are known."""
+) -> Cells | TextBlock:
+    """Return all the cells, or a block that does not fit. Those of ``sample`` are ``known``."""
     if sum(block.lines for block in sample) == source.lines:
         return known
     sampled = {block.line for block in sample}
@@ -41,7 +34,7 @@ def read_body(
         else:
             found = _by_library(block, grid, roles) or _by_cell(block, grid, roles, hints)
             if found is None or any(map(_holds, found.labels, intruders)):
-                return Misfit(block)
+                return block
             part = found
         whole.values[filled : filled + len(part.values)] = part.values
         filled += len(part.values)
@@ -108,7 +101,7 @@ def _swap_marks(text: str) -> str:
 
 def _by_cell(block: TextBlock, grid: Grid, roles: Roles, hints: Hints) -> Cells | None:
     """Read rows in any form that `parse` knows, or return None."""
-    rows = rows_of(block, grid.delimiter)
+    rows = list(rows_of(block.text, grid.delimiter, range(block.line, block.line + block.lines)))
     if any(len(row.cells) > len(grid.names) for row in rows):
         return None
     columns = columns_of(rows, len(grid.names))

@@ -68,9 +68,7 @@ def is_number(cell: str) -> bool:
     # Most cells are words, dates or short plain numbers, which need no parsing.
     if cell[:1].isalpha() or _ISO_DATE.match(cell):
         return False
-    if _SHORT_NUMBER.fullmatch(cell):
-        return True
-    return any(not math.isnan(number(cell, mark)) for mark in ".,")
+    return bool(_SHORT_NUMBER.fullmatch(cell)) or any(not math.isnan(number(cell, m)) for m in ".,")
 
 
 def is_missing(cell: str) -> bool:

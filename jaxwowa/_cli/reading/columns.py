@@ -122,9 +122,8 @@ def _holds_labels(grid: Grid, j: int, columns: list[int]) -> bool:
 def _holds_known_labels(grid: Grid, columns: list[int], known: frozenset[str]) -> bool:
     """Whether the first of two columns names the numbers in the second, as codes like 7203 can."""
     cells = grid.columns[columns[0]] if len(columns) == 2 else ()
-    if len(cells) == 1 and len(known) == 2:  # one row, with a number for each
-        return False
-    return sum(cell in known for cell in cells) > len(cells) / 2
+    one_each = len(cells) == 1 and len(known) == 2  # a row with a number for each name
+    return not one_each and sum(cell in known for cell in cells) > len(cells) / 2
 
 
 def _decimal_mark(grid: Grid, columns: list[int]) -> str | None:

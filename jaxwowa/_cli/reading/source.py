@@ -84,9 +84,7 @@ class TextFile:
                     text += more
                     unclosed ^= more.count('"') % 2
                 if "\0" in text:
-                    raise ValueError(
-                        "this is neither text nor .npy; if it is text, pass --encoding"
-                    )
+                    raise ValueError("this is neither text nor .npy; for text, pass --encoding")
                 text = text.replace("\ufeff", "").rstrip("\x1a")
                 text += "" if text.endswith("\n") else "\n"
                 yield (block := TextBlock(line, text, text.count("\n")))

@@ -19,9 +19,9 @@ class Hints:
     missing: tuple[str, ...] | None = None
     """The codes that stand for a missing value, which is then read as NaN."""
     keep: tuple[str, ...] | None = None
-    """Columns of outcomes, even if they look like probabilities or totals. None means all."""
+    """Columns of outcomes, even if they look like something else. None allows p and totals."""
     by_column: bool = False
-    """Each column is used alone, so that one of totals does no harm."""
+    """Each column is used alone, so that one of totals or in other units does no harm."""
     infinite: bool = False
     """``inf`` and ``-inf`` are numbers."""
     vector: bool = False

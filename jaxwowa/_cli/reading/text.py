@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+    written: int  # how many cells it has with those
 
 
 def split(blocks: list[TextBlock], hints: Hints, notes: list[str]) -> tuple[list[Row], str]:
@@ -33,27 +34,18 @@ def split(blocks: list[TextBlock], hints: Hints, notes: list[str]) -> tuple[list
     text = "\n".join("" if line.startswith("```") else line for line in lines)
     text = re.sub(r"\A(\s*)# (?=\w)", r"\1", text)  # the header of numpy.savetxt
     delimiter = delimiter or _detect_delimiter(text, hints.decimal)
-    numbers = _line_numbers(blocks)
-    rows, written = list(_rows(text, delimiter, numbers)), dict(zip(numbers, lines, strict=False))
-    if delimiter != " " and rows and all(written[row.line].endswith(delimiter) for row in rows):
+    numbers = [block.line + k for block in blocks for k in range(block.lines)]
+    rows = list(rows_of(text, delimiter, numbers))
+    if delimiter != " " and rows and all(row.written > len(row.cells) for row in rows):
         notes.append("skipped as wholly empty: the last column")
     return rows, delimiter
-
-
-def rows_of(block: TextBlock, delimiter: str) -> list[Row]:
-    """Return the rows in a block from the middle of a file."""
-    return list(_rows(block.text, delimiter, _line_numbers([block])))
-
-
-def _line_numbers(blocks: list[TextBlock]) -> list[int]:
-    return [block.line + k for block in blocks for k in range(block.lines)]
 
 
 def _detect_delimiter(text: str, decimal: str | None) -> str:
     """Choose the delimiter that leaves the most text in cells that are numbers."""
 
     def score(delimiter: str) -> int:
-        rows = islice(_rows(text, delimiter, None), _SAMPLE_ROWS)
+        rows = islice(rows_of(text, delimiter, None), _SAMPLE_ROWS)
         cells = [cell for row in rows if len(row.cells) > 1 for cell in row.cells[:20]]
         return sum(len(cell) for cell in cells if is_number(cell))
 
@@ -72,7 +64,7 @@ def _detect_delimiter(text: str, decimal: str | None) -> str:
     return " " if " " in last_line.strip() and score(" ") else "\t"
 
 
-def _rows(text: str, delimiter: str, numbers: list[int] | None) -> Iterator[Row]:
+def rows_of(text: str, delimiter: str, numbers: Sequence[int] | None) -> Iterator[Row]:
     """Without the lines' ``numbers`` this is a trial of the delimiter, and raises nothing."""
     lines = [line.strip() + "\n" if delimiter == " " else line for line in io.StringIO(text)]
     one_column = delimiter not in text
@@ -88,9 +80,9 @@ def _rows(text: str, delimiter: str, numbers: list[int] | None) -> Iterator[Row]
                 cells.pop()
             place = numbers[line - 1] if numbers else line
             if cells:
-                yield Row(place, cells)
+                yield Row(place, cells, len(record))
             elif one_column and lines[line - 1].strip() == '""':  # an empty cell, not a blank row
-                yield Row(place, [""])
+                yield Row(place, [""], 1)
             line = reader.line_num + 1
     except csv.Error as error:
         if numbers:
