@@ -227,3 +227,9 @@ def test_a_remark_beside_some_rows_does_not_shift_the_names(read):
 def test_a_table_with_gaps_is_not_the_title_of_the_next(read):
     with pytest.raises(ValueError, match="row"):
         read("t,A,B,C,D\nx,0.5,1.5,1,\ny,2.5,3.5,2,\n\nt,A,B,C,D\nx,1.5,2.5,3.5,1\n")
+
+
+def test_a_header_of_years_alone_is_no_data(read):
+    with pytest.raises(ValueError, match="no rows are left"):
+        read("Country,2020,2021,2022")
+    assert read("2020,2021,2022").values.shape == (1, 3)

@@ -39,7 +39,7 @@ def find_grid(rows: list[Row], delimiter: str, hints: Hints, notes: list[str]) -
         _refuse_split_decimals(rows)
     titles, headers, body = _divide(rows, hints)
     if not body:
-        raise ValueError("no rows are left below the header")
+        raise ValueError("no rows are left below the header; if it is data, pass --header-rows 0")
     for row in titles:
         if row.cells[0] in hints.known_labels:
             raise ValueError(f"row {row.line}: {row.cells[0]!r} has no number beside it")
@@ -147,8 +147,8 @@ def _names_the_index(rows: list[Row]) -> bool:
 
 def _count_years(rows: list[Row]) -> int:
     """How many years the first row lists in order, if it has no other numbers."""
-    years, *below = (_numbers(row) for row in rows[:2])
-    if not all(map(_YEAR.fullmatch, years)) or not below or _YEAR.fullmatch([*below[0], ""][0]):
+    years, under = _numbers(rows[0]), _numbers(rows[1])[:1] if rows[1:] else rows[0].cells[:1]
+    if not all(map(_YEAR.fullmatch, years)) or any(map(_YEAR.fullmatch, under)):
         return 0
     steps = [int(b) - int(a) for a, b in pairwise(years)]
     return len(years) * any(all(0 < sign * step <= 10 for step in steps) for sign in (1, -1))
