@@ -60,6 +60,10 @@ def overdue() -> bool:
     return _current.get().remaining(grace=True) <= 0
 
 
+def interrupted() -> bool:
+    return bool(_current.get().interrupts)
+
+
 def check() -> None:
     if overdue():
         raise OverdueError

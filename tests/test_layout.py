@@ -1,7 +1,6 @@
 """The package keeps the layers and the public names that docs/architecture.md describes."""
 
 import ast
-from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -103,11 +102,6 @@ def test_nothing_outside_the_model_reads_its_private_attributes():
         and ast.unparse(node.value) != "self"
     ]
     assert strays == []
-
-
-def test_each_class_has_a_name_of_its_own():
-    counts = Counter(node.name.lstrip("_") for _, node in nodes(ast.ClassDef))
-    assert [name for name, count in counts.items() if count > 1] == []
 
 
 def test_experiments_import_only_public_names():

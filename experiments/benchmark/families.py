@@ -110,3 +110,12 @@ def assignment(agents: int, items: int, seed: int = 5) -> Parts:
         "maximize": jw.Wowa(jw.normalize(1 / np.arange(agents, 0, -1.0) ** 2)),
         "over": jw.Polyhedron(A_eq=A, b_eq=np.ones(agents + items), upper=1),
     }
+
+
+def drawdown(m: int, q: int, seed: int = 10) -> Parts:
+    """The mean of the worst 5% of drawdowns, written with a variable for each running peak."""
+    C = sparse.hstack([-returns(m, q, seed).cumsum(0), sparse.eye(m)]).tocsr()
+    rising = sparse.eye(m - 1, q + m, q) - sparse.eye(m - 1, q + m, q + 1)
+    A = sparse.vstack([-C, rising]).tocsr()
+    over = jw.Polyhedron(A_eq=[np.arange(q + m) < q], b_eq=1, A_ub=A, b_ub=0)
+    return {"C": C, "minimize": jw.Wowa(jw.weights.cvar(ALPHA)), "over": over}

@@ -21,12 +21,17 @@ def run(options: Namespace) -> int:
     table = inputs.read_file(options)
     statement = state(options, table)
     problem = statement.problem
-    solutions = [_solve(problem, options.method, options)]
+    interrupted = False
+    try:
+        solutions = [_solve(problem, options.method, options)]
+    except KeyboardInterrupt as interrupt:
+        if not hasattr(interrupt, "solution"):
+            raise
+        solutions, interrupted = [interrupt.solution], True
 
     # The files come first, so that nothing later can cost the result.
     saved = _save(solutions[0], table.names, statement.p, options)
-    interrupted = False
-    if options.compare:
+    if options.compare and not interrupted:
         other = "highs" if solutions[0].method == "smoothed" else "smoothed"
         try:
             solutions.append(_solve(problem, other, options))

@@ -57,6 +57,15 @@ class Region(Frozen):
         """The lower and upper limits, tightened by what the rows imply."""
         return frozen(implied_box(self.entries, self.b, self.equalities, self.lower, self.upper))
 
+    @cached_property
+    def middle(self) -> Array:
+        """A point of the box that shares out the budget, if there is one."""
+        x = np.minimum(np.maximum(0.0, self.lower), self.upper)
+        if self.budget is not None:
+            row = self.row(self.budget)
+            x = x + row * ((self.b[self.budget] - row @ x) / (row @ row))
+        return frozen(np.minimum(np.maximum(x, self.lower), self.upper))
+
     def excess(self, residual: Array) -> Array:
         """By how much each row is broken, given ``A @ x - b``."""
         excess = np.maximum(residual, 0)

@@ -1,6 +1,6 @@
 """Report a finding as a Solution, in the user's terms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -50,28 +50,30 @@ def conclude(lowered: Lowered, found: Finding, tol: float, seconds: float) -> So
     )
 
 
-def cut_short(unsolved: Sequence[tuple[Lowered, Start]], method: str, tol: float) -> list[Solution]:
-    """Report problems of one shape that the budget left no time for, each at its start.
+def unsolved(lowered: Lowered, x: Array | None, method: str, tol: float) -> Solution:
+    """Report a problem that the budget left no time for."""
+    model, attempt = lowered.model, Solver(method).unstarted(x)
+    if lowered.denominator is None:
+        return conclude(lowered, audited(model, attempt), tol, 0.0)
+    return conclude(lowered, audited_ratio(model, lowered.denominator, attempt), tol, 0.0)
 
-    There may be thousands, so those without a start, or without time to measure it, share the NaNs
-    of one report.
+
+def cut_short(
+    members: Sequence[tuple[Lowered, Start]], method: str, tol: float
+) -> Iterator[Solution]:
+    """Report the members of a batch that the budget left no time for, each at its start.
+
+    There may be thousands, so once even that would take too long they share one report's NaNs.
     """
-
-    def report(lowered: Lowered, x: Array | None) -> Solution:
-        attempt = Solver(method).unstarted(x)
-        if lowered.denominator is None:
-            return conclude(lowered, audited(lowered.model, attempt), tol, 0.0)
-        return conclude(
-            lowered, audited_ratio(lowered.model, lowered.denominator, attempt), tol, 0.0
-        )
-
-    blank = report(unsolved[0][0], None)
-    return [
-        replace(blank, bound=-lowered.sign * np.inf, rho=_rho(lowered), labels=lowered.labels)
-        if start.x is None or budget.overdue()
-        else report(lowered, start.x)
-        for lowered, start in unsolved
-    ]
+    blank = unsolved(members[0][0], None, method, tol)
+    for lowered, (x, _) in members:
+        if x is None and lowered.denominator is None and not lowered.is_discrete:
+            x = lowered.model.region.middle
+        if x is None or budget.overdue():
+            bound = -lowered.sign * np.inf
+            yield replace(blank, bound=bound, rho=_rho(lowered), labels=lowered.labels)
+        else:
+            yield unsolved(lowered, x, method, tol)
 
 
 def _rho(lowered: Lowered) -> Array:

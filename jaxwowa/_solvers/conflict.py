@@ -2,7 +2,7 @@
 
 A dual ray can use constraints that it does not need, and which ones depends on the solver and on
 rounding. The deletion filter (Chinneck and Dravnieks, 1991) drops each that the rest conflict
-without. What is left is always infeasible, even if the budget ends the filter early.
+without. What is left is always infeasible, even if a limit ends the filter early.
 """
 
 from dataclasses import replace
@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _budget as budget
 from .._audit.audit import proves_infeasible
 from .._audit.bound import lagrangian
 from .._audit.precision import ROUNDING
@@ -19,12 +18,15 @@ from .._model.lowering import Lowered
 from .._model.model import DualPoint, Function, Model
 from .._model.solution import Status
 from .._prepare.remote import Omission
-from .attempt import Options, Start
+from .attempt import LIMITS, Options, Start
 from .continuous import solve_continuous
 from .strategy import Solver
 
 NAMED = 6
 """A message names so many of each kind, or one more, and only counts the others."""
+
+# A conflict that a person can read takes far fewer pivots, and a message must not cost minutes.
+_TRIAL = Options(tol=1e-6, max_iterations=2000)
 
 
 class Subsystem(NamedTuple):
@@ -58,13 +60,6 @@ def conflict(lowered: Lowered, model: Model, ray: DualPoint) -> Subsystem:
         rest = Omission(model, *subsystem(used))
         return used if proves_infeasible(rest.after, rest.adopt_dual(ray)) else mask
 
-    def conflict_within(mask: Array) -> Array | None:
-        rest = Omission(model, *subsystem(mask))
-        found = solve_continuous(rest.after, Solver("highs"), Options(1e-6), Start())
-        if found.status != Status.INFEASIBLE or found.attempt.dual is None:
-            return None
-        return narrowed(mask, rest.dual(found.attempt.dual, ray=True))
-
     convex = [all(term.convex for term in function.terms) for function in model.constraints]
     limits = np.isfinite([region.lower, region.upper]).ravel() & (not lowered.simplex)
     kept = narrowed(np.concatenate([np.ones(region.b.size), convex, limits]) > 0, ray)
@@ -75,11 +70,16 @@ def conflict(lowered: Lowered, model: Model, ray: DualPoint) -> Subsystem:
         *((each, NAMED) for each in (rows[: lowered.own_rows], lower, upper)),
     ):
         members, needed, block = members[kept[members]], 0, 1
-        while members.size and needed <= most and kept.sum() > 1 and not budget.expired():
+        while members.size and needed <= most and kept.sum() > 1:
             trial = kept.copy()
             trial[members[:block]] = False
-            if (smaller := conflict_within(trial)) is not None:
-                kept, members, block = smaller, members[smaller[members]], 2 * block
+            rest = Omission(model, *subsystem(trial))
+            found = solve_continuous(rest.after, Solver("highs"), _TRIAL, Start())
+            if found.status in LIMITS:
+                return subsystem(kept)
+            if found.status == Status.INFEASIBLE and found.attempt.dual is not None:
+                kept = narrowed(trial, rest.dual(found.attempt.dual, ray=True))
+                members, block = members[kept[members]], 2 * block
             elif block > 1:
                 block //= 2
             else:

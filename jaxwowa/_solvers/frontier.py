@@ -19,7 +19,7 @@ from .._model.problem import Problem, lower
 from .._model.regions import Polyhedron, Simplex
 from .._model.solution import Solution, Status, stack
 from .attempt import LIMITS, Options, Start
-from .conclude import conclude, cut_short
+from .conclude import conclude, unsolved
 from .highs import Memory
 from .options import check_choice, check_options
 from .progress import progress_bar
@@ -185,8 +185,7 @@ class _Tracer:
         return [found[k] for k in range(limits.size)]
 
     def _unsolved(self, limits: Array) -> list[Solution]:
-        unstarted = [(lower(self._bounded(0.0)), Start())]
-        (blank,) = cut_short(unstarted, self._method, self._options.tol)
+        blank = unsolved(lower(self._bounded(0.0)), None, self._method, self._options.tol)
         return [replace(blank, rho=np.array([rho])) for rho in limits]
 
     def _bounded(self, rho: float) -> Problem:

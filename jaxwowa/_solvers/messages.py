@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .. import _budget as budget
 from .._audit.precision import EPS, TINY
 from .._model.arrays import Array, extremes
 from .._model.lowering import Lowered
@@ -30,6 +31,8 @@ def message(lowered: Lowered, found: Finding, tol: float) -> str:
             return f"The objective improves for ever along the ray; limit {names}."
         case Status.UNBOUNDED:
             return attempt.note
+        case Status.TIME_LIMIT if budget.interrupted():
+            text = f"Stopped by Ctrl-C{best}."
         case Status.TIME_LIMIT:
             text = f"Stopped at the time limit{best}; raise time_limit or tol."
         case Status.ITERATION_LIMIT:

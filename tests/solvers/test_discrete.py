@@ -321,12 +321,13 @@ def test_a_batch_a_ratio_and_a_frontier_take_a_search():
     assert set(jw.frontier(C, risk, 3, over=selection(5, 2)).status) == {"optimal"}
 
 
-def test_an_integer_ratio_without_a_limit_next_to_a_numerator_of_zero():
+def test_a_whole_number_whose_denominator_is_always_negative_does_not_count():
     over = jw.Polyhedron(lower=[0, -2], upper=[1, 1], integer=[True, False])
     ratio = jw.Linear(x=[-0.5, 1]) / (jw.Linear(x=[-12, 9]) + 1)
     problem = jw.Problem(np.eye(2), maximize=ratio, over=over)
     solution = jw.solve(problem)
-    assert solution.status == "unbounded"
+    assert (solution.status, solution.x.tolist()) == ("optimal", [0, 1])
+    assert solution.value == pytest.approx(0.1)
     assert jw.verify(problem, solution).ok
 
 

@@ -7,36 +7,30 @@ import subprocess
 import sys
 import threading
 from functools import cache
+from itertools import product
 
 import highspy
 import numpy as np
 import pytest
-from scipy import sparse
 
 import jaxwowa as jw
+from experiments import limits
+from experiments.benchmark import families
 from jaxwowa import _budget as budget
+from jaxwowa._cli import main
 from tests.solvers.cases import ROUTES, T_RISK, T, criterion_problem
 from tests.solvers.highs.cases import returns
 
 TAIL = jw.Wowa(jw.weights.cvar(0.05, tail="lower"))
-FREE = jw.Polyhedron(lower=-np.inf)
 
 
 def regression(m, q):
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(m, q)) @ (np.eye(q) + rng.normal(size=(q, q)))
-    t = X @ rng.normal(size=q) + rng.normal(size=m)
-    loss = jw.Wowa(jw.weights.linear(2 * m, tail="upper"))
-    return jw.Problem(np.r_[X, -X], offset=np.r_[-t, t], minimize=loss, over=FREE)
+    return jw.Problem(**families.regression(m, q))
 
 
 def drawdowns(m, q):
     """A chain of rows, whose repair takes conjugate gradients once there are over 800."""
-    C = sparse.hstack([-returns(m, q).cumsum(0), sparse.eye(m)]).tocsr()
-    rising = sparse.eye(m - 1, q + m, q) - sparse.eye(m - 1, q + m, q + 1)
-    A = sparse.vstack([-C, rising]).tocsr()
-    over = jw.Polyhedron(A_eq=[np.arange(q + m) < q], b_eq=1, A_ub=A, b_ub=0)
-    return jw.Problem(C, minimize=jw.Wowa(jw.weights.cvar(0.05)), over=over)
+    return jw.Problem(**families.drawdown(m, q))
 
 
 def binary_max_min(m, q):
@@ -62,12 +56,10 @@ PROBLEMS = {
     "value at risk": lambda: value_at_risk(12, 3),
 }
 CUTS = [
-    *((name, route) for name in ("regression", "drawdowns", "bound", "ratio") for route in ROUTES),
-    *((name, route) for name in ("integers", "count", "value at risk") for route in ROUTES),
     ("cvar", "auto"),
+    *product(["regression", "drawdowns", "bound", "ratio"], ROUTES),
+    *product(["integers", "count", "value at risk"], ["primal", "reduced"]),
 ]
-SEARCHES = "integers", "count", "value at risk"
-CUTS = [(n, r) for n, r in CUTS if n not in SEARCHES or r in ("primal", "reduced")]
 
 
 @cache
@@ -172,8 +164,10 @@ def test_no_long_step_begins_once_the_grace_is_over(make, spied, clock, monkeypa
     assert len(calls) == 1
 
 
-def test_ctrl_c_hands_over_the_best_point_so_far(monkeypatch):
-    looks, clock, handler = [], budget.perf_counter, signal.getsignal(signal.SIGINT)
+@pytest.fixture
+def ctrl_c(monkeypatch):
+    """It comes at the fourth look at the clock."""
+    looks, clock = [], budget.perf_counter
 
     def interrupting():
         looks.append(None)
@@ -182,11 +176,24 @@ def test_ctrl_c_hands_over_the_best_point_so_far(monkeypatch):
         return clock()
 
     monkeypatch.setattr(budget, "perf_counter", interrupting)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
+
+
+def test_ctrl_c_on_the_command_line_prints_the_best_point_so_far(ctrl_c, tmp_path, capsys):
+    np.save(path := tmp_path / "returns.npy", returns(30, 4))
+    assert main(["solve", str(path), "--maximize", "--w", "linear", "--method", "smoothed"]) == 130
+    out, err = capsys.readouterr()
+    assert ("time_limit" in out, "Stopped by Ctrl-C" in err) == (True, True)
+
+
+def test_ctrl_c_hands_over_the_best_point_so_far(ctrl_c):
     with pytest.raises(KeyboardInterrupt) as caught:
         jw.solve(criterion_problem(), "smoothed", tol=1e-13)
     assert caught.value.solution.status == "time_limit"
+    assert "Ctrl-C" in caught.value.solution.message
     assert caught.value.solution.x.sum() == pytest.approx(1)
-    assert signal.getsignal(signal.SIGINT) is handler
 
 
 def test_a_handler_that_raises_nothing_leaves_the_work_alone_and_a_second_ctrl_c_is_at_once():
@@ -247,3 +254,11 @@ def test_searches_leave_nothing_behind():
     for _ in range(200):
         assert jw.solve(problem, formulation="primal").status == "optimal"
     assert (alive(), threading.active_count()) == before
+
+
+def test_the_measurement_of_lateness_runs(capsys):
+    handler = signal.getsignal(signal.SIGINT)
+    limits.main(["--only", "20,000 x 14"])
+    signal.signal(signal.SIGINT, handler)
+    name, *seconds = capsys.readouterr().out.splitlines()[-1].strip("|").split("|")
+    assert (name.strip(), len(list(map(float, seconds)))) == ("CVaR, 20,000 x 14", 2)

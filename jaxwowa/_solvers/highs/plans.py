@@ -4,7 +4,6 @@ import numpy as np
 
 from ..._model.arrays import Array
 from ..._model.model import DualPoint, Model
-from ..._model.regions import Region
 from .locate import Location
 from .master import Master
 from .memory import Memory
@@ -22,15 +21,6 @@ _WORTH_HOLDING = 30  # decisions; fewer save less than pricing them costs
 _TIE = 3e-6  # how far apart a first-order point may leave outcomes that are equal at the optimum
 _VERTEX_PAIRS = 3000  # the master LP then takes a few tenths of a second
 _MOST_PAIRS = 500_000
-
-
-def middle(region: Region) -> Array:
-    """A point of the box that shares out the budget, if there is one."""
-    x = np.minimum(np.maximum(0.0, region.lower), region.upper)
-    if region.budget is not None:
-        row = region.row(region.budget)
-        x = x + row * ((region.b[region.budget] - row @ x) / (row @ row))
-    return np.minimum(np.maximum(x, region.lower), region.upper)
 
 
 def taken_as_located(model: Model, x: Array, dual: DualPoint | None) -> Location:

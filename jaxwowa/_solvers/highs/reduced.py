@@ -75,7 +75,7 @@ class _ReducedSolve:
         self._engine, self._form, self._tol = engine, form, engine.options.tol
         self._session, self._best = Session(engine), Incumbent(form, self._tol)
         region, self._start = form.model.region, start
-        self._x = plans.middle(region)  # the most promising point so far
+        self._x = region.middle  # the most promising point so far
         if start.x is not None:
             x = np.nan_to_num(start.x, posinf=0, neginf=0)
             self._x = np.clip(x, region.lower, region.upper)

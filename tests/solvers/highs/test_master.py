@@ -25,7 +25,7 @@ OPTIONS = Options(1e-9)
 
 
 def master_of(model):
-    return Master(Session(Engine(OPTIONS)), model, plans.middle(model.region))
+    return Master(Session(Engine(OPTIONS)), model, model.region.middle)
 
 
 def optimum(model):
@@ -103,7 +103,7 @@ def test_each_refiner_raises_the_bound_to_the_optimum(kind, holding, monkeypatch
 def test_a_new_box_is_solved_from_the_last_basis(n):
     model = form_of(paper_problem(60, 10, n)).model
     session = Session(engine := Engine(OPTIONS))
-    refinement = plans.cutting(session, model, plans.middle(model.region))
+    refinement = plans.cutting(session, model, model.region.middle)
     assert refinement.converge(1e-9) == "optimal"
     cold, root, x = engine.iterations, refinement.vertex.bound, refinement.vertex.x
     upper = np.where(x == x.max(), 0.9 * x.max(), np.inf)
@@ -123,7 +123,7 @@ def test_a_new_box_is_solved_from_the_last_basis(n):
 def test_newtons_steps_end_near_the_optimum_and_know_its_support(w):
     problem = jw.Problem(-returns(20_000, 25), minimize=jw.Wowa(w))
     model = form_of(problem).model
-    location = locate(model, plans.middle(model.region))
+    location = locate(model, model.region.middle)
     best = jw.solve(problem, "highs", formulation="reduced", tol=1e-9)
     assert best.status == "optimal"
     assert location.x == pytest.approx(best.x, abs=3e-3)
