@@ -12,8 +12,7 @@ from fractions import Fraction
 import numpy as np
 
 from .model import Array, Rows
-from .oracle import Answer, ExactFormula, optimise, solve_exactly, whole_weights
-from .simplex import whole
+from .oracle import Answer, ExactFormula, linear_pieces, optimise, solve_exactly, solve_ratio
 from .statement import Comparison, Formula, Part, Statement
 
 
@@ -35,21 +34,8 @@ def _supports(statement: Statement) -> Iterator[Rows]:
                     yield replace(rows, lower=lower, upper=upper)
 
 
-def _linear_pieces(part: Part) -> Iterator[tuple[Part, Array]]:
-    """The part as a linear one, with the rows g for which it is so where ``g @ (x, 1) <= 0``."""
-    affine = np.column_stack([part.matrix, part.offset])
-    if part.kind == "l1":
-        for signs in map(np.array, itertools.product((1, -1), repeat=len(affine))):
-            yield replace(part, kind="linear", w=signs * part.w), -signs[:, None] * affine
-        return
-    w, p = (whole(shares)[0].tolist() for shares in part.shares)
-    for order in map(list, itertools.permutations(range(len(affine)))):
-        omega = whole_weights(-np.argsort(order), w, p) * Fraction(1, sum(w) * sum(p))
-        yield replace(part, kind="linear", w=omega), np.diff(affine[order], axis=0)
-
-
 def _is_convex(part: Part, sign: int) -> bool:
-    side = sign * np.sign(part.factor)
+    side = sign * np.sign(float(part.factor))
     if part.kind == "wowa":
         return bool((side * np.diff(part.w) <= 0).all())
     return part.kind == "linear" or side > 0
@@ -59,7 +45,7 @@ def _convex_pieces(formula: Formula, sign: int) -> list[tuple[Formula, list[Arra
     choices = [
         [(part, np.zeros((0, part.matrix.shape[1] + 1)))]
         if _is_convex(part, sign)
-        else list(_linear_pieces(part))
+        else list(linear_pieces(part))
         for part in formula.parts
     ]
     return [
@@ -82,13 +68,15 @@ def _cases(statement: Statement) -> Iterator[Statement]:
 
 
 def enumerate_cases(statement: Statement) -> Answer:
-    """The best of the cases. A ratio's denominator must be linear and positive."""
+    """The best of the cases."""
+    if statement.denominator:
+        return solve_ratio(statement, _cases(statement))
     answers = [solve_exactly(case) for case in _cases(statement)]
     if any(answer.status == "unbounded" for answer in answers):
         return Answer("unbounded")
     if found := [answer for answer in answers if answer.status == "optimal"]:
         return min(found, key=lambda answer: statement.sign * answer.value)
-    return Answer("infeasible", cause=max((answer.cause for answer in answers), default=""))
+    return Answer("infeasible")
 
 
 def enumerate_leximin(statement: Statement) -> Answer:
@@ -104,8 +92,7 @@ def enumerate_leximin(statement: Statement) -> Answer:
             means.append(ExactFormula(goal)(x))
             if means < best[0][:k]:
                 break
-            level, nothing = (Formula(constant=c) for c in (means[-1], Fraction(0)))  # type: ignore[arg-type]
-            bounds = (*bounds, Comparison(replace(goal, constant=nothing.constant), -1, level))
+            bounds = (*bounds, Comparison(goal, -1, Formula(constant=means[-1])))
         else:
             best = means, Answer("optimal", float(means[0]), x)
     return best[1]

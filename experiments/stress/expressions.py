@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from .draws import importance, pick, region, short, wowa
 from .model import Array, Rows
-from .oracle import ExactFormula, solve_exactly
+from .oracle import ExactFormula, TooManyPieces, solve_exactly
 from .statement import Comparison, Formula, Part, Statement
 from .variations import ExactCase, traits
 
@@ -53,7 +53,11 @@ def expression(rng: Generator) -> ExactCase:
         C, offset, sign, objective, rows, np.ones(q), 1.0, tuple(bounds), denominator
     )
     statement = replace(statement, sparse=bool(rng.random() < 0.3))
-    return ExactCase(statement, solve_exactly(statement), frozenset(features | traits(statement)))
+    try:
+        answer = solve_exactly(statement)
+    except TooManyPieces:
+        return expression(rng)
+    return ExactCase(statement, answer, frozenset(features | traits(statement)))
 
 
 def _part(rng: Generator, C: Array, offset: Array, curvature: int, features: set[str]) -> Part:

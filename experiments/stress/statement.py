@@ -1,6 +1,7 @@
 """A problem as plain arrays that are taken as exact, and the same problem as a ``jw.Problem``."""
 
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import reduce
 from operator import add
 from typing import Any, Literal, NamedTuple
@@ -26,7 +27,7 @@ class Part:
     offset: Array
     w: Array
     p: Array = field(default_factory=lambda: np.ones(0, int))
-    factor: float = 1.0
+    factor: float | Fraction = 1.0
     on_outcomes: bool = True  # z is the problem's y
 
     @property
@@ -52,11 +53,17 @@ class Formula:
     """A sum of parts and a constant."""
 
     parts: tuple[Part, ...] = ()
-    constant: float = 0.0
+    constant: float | Fraction = 0
 
-    def times(self, factor: float) -> "Formula":
-        parts = tuple(replace(part, factor=factor * part.factor) for part in self.parts)
-        return Formula(parts, factor * self.constant)
+    @property
+    def linear(self) -> bool:
+        return all(part.kind == "linear" for part in self.parts)
+
+    def times(self, factor: float | Fraction) -> "Formula":
+        """A multiple by a fraction is exact, and only for the oracle."""
+        number = Fraction if isinstance(factor, Fraction) else lambda given: given
+        parts = tuple(replace(part, factor=factor * number(part.factor)) for part in self.parts)
+        return Formula(parts, factor * number(self.constant))
 
     def stated(self, store: Any) -> Any:
         if not self.parts:
@@ -120,8 +127,9 @@ class Statement:
     def discrete(self) -> bool:
         return bool(self.rows.integer.any() or self.holdings or self.nonconvex)
 
-    def stated(self) -> jw.Problem:
-        store: Any = sparse.csr_array if self.sparse else np.asarray
+    def stated(self, store: Any = None) -> jw.Problem:
+        """``store`` turns each dense matrix into what the package is given."""
+        store = store or (sparse.csr_array if self.sparse else np.asarray)
         rows, split = self.rows, self.rows.equalities
         goal = self.objective.stated(store)
         if self.denominator:
