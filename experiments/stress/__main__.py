@@ -6,7 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..benchmark.record import environment, save
-from .families import METHODS, SHARES
+from .calls import METHODS
+from .checks import CHECKS
+from .families import SHARES
 from .run import describe, plan, run
 
 
@@ -17,11 +19,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--seeds", type=int, nargs="+", help="these seeds of each family instead")
     parser.add_argument("--families", default=",".join(SHARES), help="default: %(default)s")
     parser.add_argument("--methods", default=",".join(METHODS), help="default: %(default)s")
+    parser.add_argument("--checks", default=",".join(CHECKS), help="none, or from: %(default)s")
+    parser.add_argument(
+        "--every-check", action="store_true", help="run each of the checks on each problem"
+    )
     parser.add_argument("--jobs", type=int, default=1, help="how many processes (default 1)")
     parser.add_argument("--output", type=Path, help="store the summary in this JSON file")
     options = parser.parse_args(arguments)
     families, methods = options.families.split(","), options.methods.split(",")
-    for flag, given, known in (("--families", families, SHARES), ("--methods", methods, METHODS)):
+    checks = [] if options.checks == "none" else options.checks.split(",")
+    for flag, given, known in (
+        ("--families", families, SHARES),
+        ("--methods", methods, METHODS),
+        ("--checks", checks, CHECKS),
+    ):
         if not set(given) <= set(known):
             parser.error(f"{flag} takes a comma-separated list from {', '.join(known)}")
     if options.jobs < 1:
@@ -31,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if not problems or min(seed for _, seed in problems) < 0:
         parser.error("give at least one seed, and none below 0")
 
-    summary = run(problems, methods, options.jobs)
+    summary = run(problems, methods, options.jobs, checks, rotate=not options.every_check)
     print(describe(summary))
     if options.output:
         save(options.output, {"environment": environment(), **summary})

@@ -50,9 +50,9 @@ def random_disguise(rng: Generator, shape: Template, model: Model) -> tuple[Disg
     return disguise, features
 
 
-def to_problem(model: Model, shape: Template, units: Disguise) -> jw.Problem:
+def to_problem(model: Model, shape: Template, units: Disguise, store: Any = None) -> jw.Problem:
     """The model as a user would state it in those units."""
-    store: Any = sparse.csr_array if shape.sparse else np.asarray
+    store = store or (sparse.csr_array if shape.sparse else np.asarray)
     in_C = units.constant * units.constant_in_C
     offset = units.outcomes * (model.offset + (units.constant - in_C))
     objective: Any

@@ -7,50 +7,61 @@ import numpy as np
 import jaxwowa as jw
 
 from .model import Array
-from .oracle import ExactFormula, solve_exactly
-from .outcome import BOUND_TOL, LEAST_SCALE, TOL, Outcome, judge_status
+from .oracle import ExactFormula, TooManyPieces, solve_exactly
+from .outcome import BOUND_TOL, LEAST_SCALE, TOL, VERDICTS, Outcome, judge_stall, judge_status
 from .statement import Statement
 from .variations import ExactCase
 
 _ROUNDING = 64 * float(np.finfo(float).eps)
+_FLOAT32 = 1e-5  # the default tol of optimum in float32, where a bound has rounding errors too
+_MODEST = 1e3  # how many times larger than it need be the x of a ratio may be
 
 
-def judge_exactly(case: ExactCase, problem: jw.Problem, solution: jw.Solution) -> Outcome:
-    """Everything that is wrong with ``solution``."""
+def judge_exactly(
+    case: ExactCase, problem: jw.Problem, result: "jw.Solution | jw.Optimum"
+) -> Outcome:
+    """Everything that is wrong with ``result``."""
     statement, answer = case.statement, case.answer
-    outcome = judge_status(solution, answer.status)
+    outcome = judge_status(result, answer.status)
     status, faults = outcome.status, outcome.faults
     if faults:
         return outcome
 
+    x, reported, bound = np.asarray(result.x, float), float(result.value), float(result.bound)
     scale = max(LEAST_SCALE * statement.scale, abs(np.nan_to_num(answer.value)))
-    bound = statement.sign * solution.bound
-    if answer.status == "unbounded" and bound > -np.inf:
-        faults["invalid bound"] = f"{solution.bound:.10g} on an unbounded problem"
-    if (
-        answer.status == "optimal"
-        and not bound - statement.sign * answer.value <= BOUND_TOL * scale
-    ):
-        faults["invalid bound"] = f"{solution.bound:.12g} passes the optimum {answer.value:.12g}"
-    if status != answer.status or status == "numerical_error":
+    tol, bound_tol = TOL, BOUND_TOL
+    if result.x.dtype == np.float32:
+        tol, bound_tol, scale = _FLOAT32, _FLOAT32, max(scale, statement.scale)
+    if answer.status == "unbounded" and statement.sign * bound > -np.inf:
+        faults["invalid bound"] = f"{bound:.10g} on an unbounded problem"
+    passes = statement.sign * (bound - answer.value)
+    if answer.status == "optimal" and not passes <= bound_tol * scale:
+        faults["invalid bound"] = f"{bound:.12g} passes the optimum {answer.value:.12g}"
+    message = str(getattr(result, "message", ""))
+    if status == answer.status and answer.cause not in message:
+        faults["wrong message"] = f"nothing on the {answer.cause} in: {message}"
+    if status not in VERDICTS:
+        if isinstance(result, jw.Solution):
+            at_x = value(statement, x)
+            judge_stall(outcome, reported, at_x, TOL * max(scale, abs(at_x)))
         return outcome
 
-    if status != "infeasible":
-        x = np.asarray(solution.x, float)
-        miss = violation(statement, x)
-        if not miss <= TOL:
-            faults["infeasible x"] = f"violation {miss:.1e}"
-        if status == "optimal" and np.isfinite(x).all():
-            values = np.array([value(statement, x), solution.value])
-            outcome.error = float(np.abs(values - answer.value).max() / scale)
-            if not outcome.error <= TOL + BOUND_TOL:
-                faults["wrong value"] = (
-                    f"{values[0]:.10g} at x and {values[1]:.10g} reported, "
-                    f"not {answer.value:.10g} (error {outcome.error:.1e})"
-                )
-    if answer.cause not in solution.message:
-        faults["wrong message"] = f"nothing on the {answer.cause} in: {solution.message}"
-    check = jw.verify(problem, solution)
+    if status != "infeasible" and not (miss := violation(statement, x)) <= tol:
+        faults["infeasible x"] = f"violation {miss:.1e}"
+    if status == "optimal" and np.isfinite(x).all():
+        values = np.array([value(statement, x), reported])
+        outcome.error = float(np.abs(values - answer.value).max() / scale)
+        if not outcome.error <= tol + bound_tol:
+            faults["wrong value"] = (
+                f"{values[0]:.10g} at x and {values[1]:.10g} reported, "
+                f"not {answer.value:.10g} (error {outcome.error:.1e})"
+            )
+        if np.abs(x).sum() > _MODEST * (answer.size + 1):
+            faults["huge x"] = f"size {np.abs(x).sum():.1e}, where {answer.size:.3g} would do"
+        if ("not attained" in message) == answer.attained:
+            truth = "attained" if answer.attained else "not attained"
+            faults["wrong message"] = f"the optimum is {truth}, but: {message}"
+    check = jw.verify(problem, result)
     if not check.ok and _has_certificate(case):
         faults["unverified"] = check.message
     return outcome
@@ -78,6 +89,8 @@ def _rounded(statement: Statement, x: Array) -> Array:
 
 def value(statement: Statement, x: Array) -> float:
     """The objective at x. A ratio has none unless its denominator is positive."""
+    if not np.isfinite(x).all():
+        return np.nan
     x = _rounded(statement, x)
     below = ExactFormula(statement.denominator)(x) if statement.denominator else 1
     return float(ExactFormula(statement.objective)(x) / below) if below > 0 else np.nan
@@ -100,7 +113,7 @@ def violation(statement: Statement, x: Array) -> float:
         misses += [held.size - holdings.most, holdings.least - held.size]
         misses.append(holdings.floor - held.min(initial=np.inf))
     for excess in (bound.excess for bound in statement.bounds):
-        level = max(abs(excess.constant), statement.scale)
+        level = max(abs(float(excess.constant)), statement.scale)
         misses.append(float(ExactFormula(excess)(point)) / level)
     return float(max(misses))
 
@@ -113,5 +126,8 @@ def _has_certificate(case: ExactCase) -> bool:
     if statement.nonconvex:
         return False
     relaxed = replace(statement, rows=replace(rows, integer=np.zeros_like(rows.integer)))
-    answer = solve_exactly(relaxed)
+    try:
+        answer = solve_exactly(relaxed)
+    except TooManyPieces:  # which takes a feasible point with a positive numerator
+        return False
     return (answer.status, answer.cause) == ("infeasible", case.answer.cause)

@@ -1,8 +1,6 @@
-"""The families, and one problem's trial by each method."""
+"""The families, and one problem's trial by each method and by the checks that are due."""
 
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 from zlib import crc32
 
@@ -10,26 +8,25 @@ import numpy as np
 
 import jaxwowa as jw
 
+from .calls import METHODS, Posed, crashed, judge_limits, judge_lost_verdict, usual_options
+from .checks import CHECKS, Setting, due
 from .collinear import arbitrage, fit
+from .compiled import compiled
 from .discrete import discrete, fair
-from .exact_judge import judge_exactly, judge_leximin
+from .draws import pick
 from .expressions import expression
-from .generator import generate
-from .judge import judge
+from .generator import Case, generate
+from .large import planted
 from .networks import flow, trace
-from .outcome import TOL, VERDICTS, Outcome, blames_unreached_limit
+from .outcome import Outcome
 from .penalties import big_m, penalty
-from .reference import solve_reference
+from .ratios import ratio
+from .reference import Reference, solve_reference
+from .subjects import Exact, Referenced, Subject
+from .templates import SEEDS_PER_TEMPLATE
 from .variations import ExactCase, vary
 
-METHODS: dict[str, dict[str, Any]] = {
-    "smoothed": {"method": "smoothed"},
-    "primal": {"method": "highs", "formulation": "primal"},
-    "dual": {"method": "highs", "formulation": "dual"},
-    "reduced": {"method": "highs", "formulation": "reduced"},
-    "auto": {"method": "auto"},
-}
-RESCALED = "rescaled"
+RESCALED, LARGE = "rescaled", "large"
 HARD = {
     "flow": flow,
     "trace": trace,
@@ -38,12 +35,27 @@ HARD = {
     "penalty": penalty,
     "big-m": big_m,
 }
-GENERAL = {"expressions": expression, "discrete": discrete, "leximin": fair}
-# Of a run's problems.
-SHARES = {**dict.fromkeys(HARD, 2), RESCALED: 4, "expressions": 2, "discrete": 5, "leximin": 1}
-_DEFAULT_ITERATIONS = 200_000  # the limit of jw.solve when it is given none
-_SMOOTHED_ITERATIONS = 3_000  # outside the rescaled family, where a stall would take too long
-_SECONDS = 10.0  # far more than any problem needs; it keeps a solver that cycles from hanging a run
+GENERAL = {
+    "expressions": expression,
+    "ratios": ratio,
+    "discrete": discrete,
+    "leximin": fair,
+    "compiled": compiled,
+}
+# Per cent of a run's problems.
+SHARES = {
+    **dict.fromkeys(HARD, 7),
+    RESCALED: 14,
+    "expressions": 7,
+    "ratios": 12,
+    "discrete": 17,
+    "leximin": 4,
+    LARGE: 1,
+    "compiled": 3,
+}
+_ALWAYS = {LARGE: ["cut"], "compiled": ["optimum"]}  # the checks that these families are for
+_SMOOTHED_ITERATIONS = {RESCALED: None, LARGE: 300}
+_FEW_ITERATIONS = 3_000  # for smoothed in the other families, where a stall would take too long
 
 
 class Trial(NamedTuple):
@@ -51,81 +63,86 @@ class Trial(NamedTuple):
     seed: int
     status: str
     features: frozenset[str]
-    outcomes: dict[str, Outcome]
-
-
-@dataclass(frozen=True)
-class _Subject:
-    """A problem of any family, with its judge."""
-
-    problem: jw.Problem
-    status: str
-    features: frozenset[str]
-    methods: Collection[str]
-    judge: Callable[[jw.Solution], Outcome]
-    unlimited: Callable[[], jw.Problem] | None = None
-    leximin: bool = False
+    outcomes: dict[str, Outcome]  # by method
+    checks: dict[str, list[tuple[str, Outcome]]]  # each answer, with a label that says how it came
 
 
 def draw(family: str, seed: int) -> ExactCase:
-    """Problem number ``seed`` of a family other than the rescaled one, with its exact answer."""
+    """Problem number ``seed`` of a family other than rescaled and large, with its exact answer."""
     rng = np.random.default_rng([crc32(family.encode()), seed])
     return GENERAL[family](rng) if family in GENERAL else vary(rng, HARD[family](rng))
 
 
-def _subject(family: str, seed: int) -> _Subject:
-    if family == RESCALED:
-        case = generate(seed)
-        reference, integer = solve_reference(case.twin), bool(case.twin.rows.integer.any())
-        rule = partial(judge, case, reference)
-        return _Subject(case.problem, reference.status, case.features, _takers(integer), rule)
-    exact = draw(family, seed)
-    problem, status = exact.statement.stated(), exact.answer.status
-    if family == "leximin":
-        rule = partial(judge_leximin, exact, problem)
-        return _Subject(problem, status, exact.features, ["auto"], rule, leximin=True)
-    rule = partial(judge_exactly, exact, problem)
-    unlimited = exact.unlimited.stated if exact.unlimited else None
-    methods = _takers(exact.statement.discrete)
-    return _Subject(problem, status, exact.features, methods, rule, unlimited)
+def _subject(family: str, seed: int) -> Subject:
+    if family not in (RESCALED, LARGE):
+        return Exact(draw(family, seed), leximin=family == "leximin")
+
+    def of_its_shape(k: int) -> tuple[Case, Reference]:
+        if family == LARGE:
+            return planted(seed, k)
+        case = generate(seed - seed % SEEDS_PER_TEMPLATE + (seed + k) % SEEDS_PER_TEMPLATE)
+        return case, solve_reference(case.twin)
+
+    return Referenced(*of_its_shape(0), of_its_shape)
 
 
-def _takers(needs_search: bool) -> Collection[str]:
-    return ["primal", "reduced", "auto"] if needs_search else METHODS
-
-
-def trial(family: str, seed: int, methods: Sequence[str]) -> Trial:
-    """Solve one problem by each method that takes it, and judge the answers."""
-    subject, outcomes = _subject(family, seed), {}
-    for method in methods:
-        if method not in subject.methods:
-            continue
-        options = {"tol": TOL, "time_limit": _SECONDS, **METHODS[method]}
-        if method == "smoothed" and family != RESCALED:
-            options["max_iterations"] = _SMOOTHED_ITERATIONS
-        try:
-            outcomes[method] = _attempt(subject, options)
-        except Exception as error:  # one crash must not hide the other results
-            crash = {"crash": f"{type(error).__name__}: {error}"}
-            outcomes[method] = Outcome("crash", subject.status, crash)
-    return Trial(family, seed, subject.status, subject.features, outcomes)
-
-
-def _attempt(subject: _Subject, options: dict[str, Any]) -> Outcome:
-    problem = subject.problem
+def _takers(family: str, subject: Subject) -> Sequence[str]:
     if subject.leximin:
-        parts = {name: getattr(problem, name) for name in ("over", "offset", "subject_to")}
-        solution = jw.leximin(problem.C, **parts, tol=TOL, time_limit=_SECONDS)
-    else:
-        solution = jw.solve(problem, **options)
-    outcome = subject.judge(solution)
-    if blames_unreached_limit(
-        solution, options.get("max_iterations", _DEFAULT_ITERATIONS), _SECONDS
-    ):
-        outcome.faults["wrong message"] = f"{solution.iterations} iterations: {solution.message}"
-    # A wrong verdict is a fault already, and running out of iterations is no verdict either way.
-    if subject.unlimited and outcome.status == "numerical_error":
-        status = str(jw.solve(subject.unlimited(), **options).status)
-        if status in VERDICTS:
-            outcome.faults["changed verdict"] = f"{status} with inf, but now: {solution.message}"
-    return outcome
+        return ["auto"]
+    if family == LARGE:
+        return ["smoothed", "reduced", "auto"]
+    return ["primal", "reduced", "auto"] if subject.discrete else list(METHODS)
+
+
+def trial(
+    family: str,
+    seed: int,
+    methods: Sequence[str],
+    checks: Sequence[str] = (),
+    *,
+    rotate: bool = True,
+) -> Trial:
+    """Solve one problem by each method that takes it, run the checks, and judge the answers."""
+    subject, outcomes, solved = _subject(family, seed), {}, {}
+    for method in methods:
+        if method in _takers(family, subject):
+            options = usual_options(method, _SMOOTHED_ITERATIONS.get(family, _FEW_ITERATIONS))
+            try:
+                solution, outcomes[method] = _attempt(subject, options)
+            except Exception as error:  # one crash must not hide the other results
+                outcomes[method] = crashed(subject, error)
+            if outcomes[method].solved:
+                solved[method] = options, solution
+
+    found: dict[str, list[tuple[str, Outcome]]] = {}
+    wanted = [*due(subject, seed), *_ALWAYS.get(family, ())] if rotate else checks
+    for name in checks if solved else ():
+        if name not in wanted or not CHECKS[name].applies(subject):
+            continue
+        rng = np.random.default_rng([crc32(f"{family} {name}".encode()), seed])
+        # The default counts twice. A large problem is too dear to draw for just one method.
+        one = pick(rng, *solved, *{"auto"}.intersection(solved))
+        for method in solved if (family, name) == (LARGE, "cut") else [one]:
+            answers = _check(name, Setting(subject, *solved[method], rng))
+            found.setdefault(name, []).extend((f"{method}, {label}", o) for label, o in answers)
+    return Trial(family, seed, subject.status, subject.features, outcomes, found)
+
+
+def _attempt(subject: Subject, options: dict[str, Any]) -> tuple[jw.Solution, Outcome]:
+    posed = Posed(subject)
+    solution = posed.solve(options)
+    outcome = posed.judge(solution)
+    judge_limits(outcome, solution, options)
+    if unlimited := subject.unlimited:
+        judge_lost_verdict(outcome, solution, lambda: jw.solve(unlimited(), **options), "with inf")
+    return solution, outcome
+
+
+def _check(name: str, setting: Setting) -> list[tuple[str, Outcome]]:
+    answers = []
+    try:
+        for answer in CHECKS[name].run(setting):
+            answers.append(answer)
+    except Exception as error:
+        answers.append((setting.doing, crashed(setting.subject, error)))
+    return answers

@@ -5,7 +5,7 @@ import numpy as np
 import jaxwowa as jw
 
 from .generator import Case
-from .outcome import BOUND_TOL, LEAST_SCALE, TOL, VERDICTS, Outcome, judge_status
+from .outcome import BOUND_TOL, LEAST_SCALE, TOL, VERDICTS, Outcome, judge_stall, judge_status
 from .reference import Reference, relaxed, solve_reference
 
 _ROUNDING = 16 * float(np.finfo(float).eps)  # of outcomes that carry a large constant
@@ -24,10 +24,14 @@ def judge(case: Case, reference: Reference, solution: jw.Solution) -> Outcome:
     bound = units.plain_value(twin, float(solution.bound))
     if reference.status == "unbounded" and twin.sign * bound > -np.inf:
         faults["invalid bound"] = f"{bound:.10g} on an unbounded problem"
-    if twin.sign * (bound - reference.value) > BOUND_TOL * scale + rounding:
+    passes = twin.sign * (bound - reference.value)
+    if reference.status == "optimal" and not passes <= BOUND_TOL * scale + rounding:
         faults["invalid bound"] = f"{bound:.12g} passes the optimum {reference.value:.12g}"
 
     x = solution.x * units.columns
+    if status not in VERDICTS:
+        at_x, reported = twin.value(x), units.plain_value(twin, float(solution.value))
+        judge_stall(outcome, reported, at_x, TOL * max(abs(at_x), LEAST_SCALE) + rounding)
     if status in ("optimal", "unbounded") and not twin.violation(x) <= TOL + rounding:
         faults["infeasible x"] = f"violation {twin.violation(x):.1e}"
     if status == "optimal":

@@ -21,12 +21,16 @@ class Term:
     as_quantifier: bool = False
     rho: float = 0.0
 
+    def weights(self, order: Array) -> Array:
+        """Equation (7): the weight of each outcome, if they fall in this order."""
+        mass, omega = np.append(0.0, np.cumsum(self.p[order])), np.empty(order.size)
+        omega[order] = np.diff(np.interp(mass, self.knots, np.append(0.0, np.cumsum(self.w))))
+        return omega
+
     def __call__(self, y: Array) -> float:
-        """Equations (6) and (7)."""
+        """Equation (6)."""
         order = np.argsort(-y)
-        mass = np.append(0.0, np.cumsum(self.p[order]))
-        omega = np.diff(np.interp(mass, self.knots, np.append(0.0, np.cumsum(self.w))))
-        return float(omega @ y[order])
+        return float(self.weights(order)[order] @ y[order])
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """What a judge finds, and the checks that do not depend on the family."""
 
+import math
 import re
 from dataclasses import dataclass, field
 
@@ -14,8 +15,10 @@ FAULTS = (
     "invalid bound",
     "wrong value",
     "infeasible x",
+    "huge x",
     "unverified",
     "changed verdict",
+    "changed data",
     "wrong message",
     "crash",
 )
@@ -35,14 +38,23 @@ class Outcome:
         return self.status == self.expected and not self.faults
 
 
-def judge_status(solution: jw.Solution, expected: str) -> Outcome:
-    outcome = Outcome(str(solution.status), expected)
+def judge_status(result: "jw.Solution | jw.Optimum", expected: str) -> Outcome:
+    if isinstance(result, jw.Solution):
+        outcome = Outcome(str(result.status), expected)
+    else:
+        outcome = Outcome("optimal" if result.converged else "not converged", expected)
     if outcome.status in VERDICTS and outcome.status != expected:
         outcome.faults["wrong status"] = f"{outcome.status}, but the problem is {expected}"
     return outcome
 
 
-def blames_unreached_limit(solution: jw.Solution, max_iterations: int, time_limit: float) -> bool:
+def judge_stall(outcome: Outcome, reported: float, at_x: float, allowed: float) -> None:
+    """A run with no verdict must still report the value of its x, or NaN if there is none."""
+    if not (abs(reported - at_x) <= allowed or (math.isnan(reported) and math.isnan(at_x))):
+        outcome.faults["wrong value"] = f"{outcome.status}: {reported:.10g}, but {at_x:.10g} at x"
+
+
+def blames_unreached_limit(solution: jw.Solution, max_iterations: float, time_limit: float) -> bool:
     """Whether the status or the advice names a limit that was not met."""
     advice = " ".join(re.findall(r"(?:raise|increase)[^.;]*", str(solution.message), re.IGNORECASE))
     blamed = f"{solution.status} {advice}"

@@ -3,9 +3,10 @@
 import multiprocessing
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 from tqdm import tqdm
@@ -17,19 +18,21 @@ from .templates import SEEDS_PER_TEMPLATE
 
 AUTO_SHARE = 0.99  # of all the problems
 SMOOTHED_SHARE = 0.98  # of the rescaled family
+OPTIMUM_SHARE = 0.9  # of its problems that have an optimum
 
 
 def plan(families: Sequence[str], count: int, first: int) -> list[tuple[str, int]]:
     """``count`` pairs of a family and a seed. Each family's seeds run on from ``first``."""
-    turns = [family for family in families for _ in range(SHARES[family])]
+    spread = [(k / SHARES[family], family) for family in families for k in range(SHARES[family])]
+    turns = [family for _, family in sorted(spread, key=itemgetter(0))]
     counts = Counter(turns[k % len(turns)] for k in range(count))
     return [(family, first + k) for family in counts for k in range(counts[family])]
 
 
 def _trials(
-    problems: Sequence[tuple[str, int]], methods: Sequence[str], jobs: int
+    problems: Sequence[tuple[str, int]], work: Callable[[str, int], Trial], jobs: int
 ) -> Iterator[Trial]:
-    work, columns = partial(trial, methods=methods), zip(*problems, strict=True)
+    columns = zip(*problems, strict=True)
     if jobs == 1:
         yield from map(work, *columns)
         return
@@ -39,29 +42,37 @@ def _trials(
 
 
 def run(
-    problems: Sequence[tuple[str, int]], methods: Sequence[str], jobs: int = 1
+    problems: Sequence[tuple[str, int]],
+    methods: Sequence[str],
+    jobs: int = 1,
+    checks: Sequence[str] = (),
+    *,
+    rotate: bool = True,
 ) -> dict[str, Any]:
     """Print each fault and stall as it is found, and return a summary fit for JSON."""
     start, trials = time.perf_counter(), []
-    for done in tqdm(_trials(problems, methods, jobs), total=len(problems), disable=None):
+    work = partial(trial, methods=methods, checks=checks, rotate=rotate)
+    for done in tqdm(_trials(problems, work, jobs), total=len(problems), disable=None):
         trials.append(done)
-        for method, outcome in done.outcomes.items():
-            if not outcome.solved:
-                found = "; ".join(f"{name}: {detail}" for name, detail in outcome.faults.items())
-                found = found or f"{outcome.status} on an {done.status} problem"
-                features = ", ".join(sorted(done.features))
-                tqdm.write(f"{done.family} {done.seed}, {method}: {found} [{features}]")
+        unsolved = [(method, o) for method, o in done.outcomes.items() if not o.solved]
+        for name, answers in done.checks.items():
+            unsolved += [(f"{name} ({label})", o) for label, o in answers if o.faults]
+        for label, outcome in unsolved:
+            found = "; ".join(f"{name}: {detail}" for name, detail in outcome.faults.items())
+            found = found or f"{outcome.status} on an {done.status} problem"
+            features = ", ".join(sorted(done.features))
+            tqdm.write(f"{done.family} {done.seed}, {label}: {found} [{features}]")
     families = {}
     for family in dict.fromkeys(done.family for done in trials):
         members = [done for done in trials if done.family == family]
         features_seen = Counter(feature for done in members for feature in done.features)
         families[family] = _summarise(members) | {"features": dict(sorted(features_seen.items()))}
-    summary = _summarise(trials)
+    summary = _summarise(trials) | {"checks": {name: _tally_check(trials, name) for name in checks}}
     return summary | {
         "tol": TOL,
         "seconds": time.perf_counter() - start,
         "families": families,
-        "passed": _passes(summary["methods"], families.get(RESCALED, {}).get("methods", {})),
+        "passed": _passes(summary, families.get(RESCALED, {}).get("methods", {})),
     }
 
 
@@ -70,9 +81,14 @@ def _summarise(trials: list[Trial]) -> dict[str, Any]:
     return {
         "problems": len(trials),
         "statuses": dict(Counter(done.status for done in trials).most_common()),
-        "faulty": sum(any(o.faults for o in done.outcomes.values()) for done in trials),
+        "faulty": sum(map(_is_faulty, trials)),
         "methods": {method: _tally(trials, method) for method in methods},
     }
+
+
+def _is_faulty(done: Trial) -> bool:
+    checked = (outcome for answers in done.checks.values() for _, outcome in answers)
+    return any(outcome.faults for outcome in (*done.outcomes.values(), *checked))
 
 
 def _breadth(done: Trial) -> int:
@@ -91,11 +107,34 @@ def _tally(trials: list[Trial], method: str) -> dict[str, Any]:
     }
 
 
-def _passes(everywhere: dict[str, Any], rescaled: dict[str, Any]) -> bool:
-    if any(any(tally["faults"].values()) for tally in everywhere.values()):
-        return False
-    demands = (everywhere.get("auto"), AUTO_SHARE), (rescaled.get("smoothed"), SMOOTHED_SHARE)
-    return all(tally["solved"] >= share * tally["problems"] for tally, share in demands if tally)
+def _tally_check(trials: list[Trial], name: str) -> dict[str, Any]:
+    """A problem is listed once under a fault, however many of its answers have it."""
+    found = {
+        f"{done.family} {done.seed}": [outcome for _, outcome in done.checks[name]]
+        for done in trials
+        if name in done.checks
+    }
+    answers = [outcome for outcomes in found.values() for outcome in outcomes]
+    return {
+        "problems": len(found),
+        "answers": len(answers),
+        "solved": sum(outcome.solved for outcome in answers),
+        "optimal": sum(outcome.expected == "optimal" for outcome in answers),
+        "faults": {
+            fault: [key for key, each in found.items() if any(fault in o.faults for o in each)]
+            for fault in FAULTS
+        },
+    }
+
+
+def _passes(summary: dict[str, Any], rescaled: dict[str, Any]) -> bool:
+    demands = (
+        (summary["methods"].get("auto"), "problems", AUTO_SHARE),
+        (rescaled.get("smoothed"), "problems", SMOOTHED_SHARE),
+        (summary["checks"].get("optimum"), "optimal", OPTIMUM_SHARE),
+    )
+    met = (tally["solved"] >= share * tally[of] for tally, of, share in demands if tally)
+    return not summary["faulty"] and all(met)
 
 
 def _share(tally: dict[str, Any] | None) -> str:
@@ -107,7 +146,7 @@ def _statuses(summary: dict[str, Any]) -> str:
 
 
 def describe(summary: dict[str, Any]) -> str:
-    """The summary in Markdown: a table by method, and one by family of the problems solved."""
+    """The summary in Markdown: tables by method, by check, and by family."""
     verdict, methods = "Passed" if summary["passed"] else "FAILED", summary["methods"]
     size = f"{summary['problems']} problems ({_statuses(summary)})"
     faults = list(dict.fromkeys(name for tally in methods.values() for name in tally["faults"]))
@@ -120,6 +159,13 @@ def describe(summary: dict[str, Any]) -> str:
         f"{verdict}: {size}, {summary['seconds']:.0f} s.",
         markdown(["method", "problems", "solved", "stalled", *faults, "worst error"], rows),
     ]
+    counted = ["problems", "answers", "solved"]
+    rows = [
+        [name, *map(tally.get, counted), *(len(tally["faults"][fault]) for fault in faults)]
+        for name, tally in summary.get("checks", {}).items()
+    ]
+    if rows:
+        blocks.append(markdown(["check", *counted, *faults], rows))
     rows = [
         [
             name,
