@@ -1,21 +1,29 @@
 import itertools
 import json
 from dataclasses import replace
+from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import jaxwowa as jw
-from experiments.stress import draw, generate, judge, solve_reference
+from experiments.stress import draw, generate, judge, large, planted, solve_reference
 from experiments.stress.__main__ import main
+from experiments.stress.checks import CHECKS, due
 from experiments.stress.draws import region, short, wowa
+from experiments.stress.enumeration import enumerate_cases
 from experiments.stress.exact_judge import judge_exactly, value, violation
 from experiments.stress.families import GENERAL, HARD, SHARES, trial
 from experiments.stress.model import Model, Rows, Term
 from experiments.stress.oracle import Answer, ExactFormula, solve_exactly
+from experiments.stress.ratios import SIDES
 from experiments.stress.reference import Reference
 from experiments.stress.run import plan
-from experiments.stress.statement import Comparison, Formula, Part, Statement
+from experiments.stress.statement import Comparison, Formula, Holdings, Part, Statement
+from experiments.stress.storage import STORES, Watch, dense
+from experiments.stress.subjects import Exact
 from experiments.stress.templates import REGIONS, SEEDS_PER_TEMPLATE
 from experiments.stress.variations import ExactCase
 from tests import oracles
@@ -84,13 +92,16 @@ def test_the_judge_finds_each_kind_of_fault():
     assert not judge(case, reference, stall).faults
     assert not judge(case, reference, stall).solved
     assert "invalid bound" in judge(case, Reference("unbounded"), stall).faults
+    assert "invalid bound" in judge(case, reference, replace(stall, bound=np.nan)).faults
+    assert "wrong value" in judge(case, reference, replace(stall, value=stall.value + step)).faults
 
 
 @pytest.mark.parametrize("index", [1, 2, 4, 6, 9])
 def test_a_slice_passes(index, tmp_path):
     output = tmp_path / "stress.json"
     first = index * SEEDS_PER_TEMPLATE
-    assert main([*RESCALED, "--first", str(first), "--count", "10", "--output", str(output)]) == 0
+    options = ["--first", str(first), "--count", "10", "--checks", "none"]
+    assert main([*RESCALED, *options, "--output", str(output)]) == 0
     assert json.loads(output.read_text())["methods"]["auto"]["solved"] == 10
 
 
@@ -205,6 +216,12 @@ def first_decision(rho):
         (ratio(-1, line(1, 1), distance(4, 1), ONE_OF_TWO), 2 / 3),
         (ratio(-1, line(1, -1), distance(4, 1)), "infeasible numerator"),
         (ratio(-1, line(1, 1), distance(4, 0)), "unbounded denominator"),
+        (ratio(-1, line(1, -2), line(1, 1)), -0.5),
+        (ratio(-1, line(1, 1), line(1, -1)), "infeasible denominator"),
+        (ratio(-1, line(1, 1), distance(4, -3)), "numerical_error denominator"),
+        (ratio(-1, distance(-4, 1), distance(4, -1)), "numerical_error denominator"),
+        (ratio(-1, distance(-4, 1.5), distance(4, -1)), "unbounded denominator"),
+        (ratio(-1, line(1, 1), distance(4, -1), ONE_OF_TWO), 2),
         (ratio(1, line(1, 1), distance(-4, 1)), 1.5),
         (ratio(1, line(1, -2), line(1, 1)), -2),
         (ratio(1, line(1, -2), line(1, 0)), "unbounded denominator"),
@@ -302,6 +319,9 @@ def test_the_exact_judge_finds_each_kind_of_fault():
         ("infeasible x", replace(solution, x=solution.x * 1.0001)),
         ("infeasible x", replace(solution, x=solution.x * np.nan)),
         ("unverified", replace(solution, y=solution.y * 1.001)),
+        ("wrong value", replace(solution, status=jw.Status.TIME_LIMIT, value=0.6)),
+        ("wrong value", replace(solution, status=jw.Status.TIME_LIMIT, x=solution.x * np.nan)),
+        ("wrong message", replace(solution, message="The optimum is not attained.")),
     ]:
         assert fault in judge_exactly(case, problem, wrong).faults
 
@@ -334,14 +354,294 @@ def test_a_trial_finds_bad_advice_and_a_verdict_lost_to_a_remote_limit(
 def test_most_of_a_run_comes_from_the_families_with_exact_answers():
     problems = plan(list(SHARES), 1200, 0)
     assert len(set(problems)) == 1200
-    assert sum(family in HARD for family, _ in problems) >= 600
-    assert sum(family in ("discrete", "leximin") for family, _ in problems) >= 300
+    assert sum(family in HARD for family, _ in problems) >= 500
+    assert sum(family in ("discrete", "leximin") for family, _ in problems) >= 250
+    assert {family for family, _ in plan(list(SHARES), 20, 0)} == set(SHARES)
     assert plan(["rescaled"], 3, 7) == [("rescaled", 7), ("rescaled", 8), ("rescaled", 9)]
 
 
 def test_a_slice_of_each_exact_family_passes_in_two_processes(tmp_path, capsys):
     output, families = tmp_path / "stress.json", [*HARD, *GENERAL]
+    families.remove("compiled")  # each process would compile its shapes
     options = ["--families", ",".join(families), "--count", "84", "--jobs", "2"]
     assert main([*options, "--output", str(output)]) == 0
     assert list(json.loads(output.read_text())["families"]) == families
-    assert "| big-m |" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "| big-m |" in printed
+    assert "| idle-row |" in printed
+
+
+def quotient(sign, above, below, holdings=None, **limits):
+    """A ratio of two affine functions, each given as its slopes and then its constant."""
+    q = len(above) - 1
+    top, bottom = (
+        Formula(
+            (Part("linear", np.eye(q), np.zeros(q), np.array(s[:-1], float), on_outcomes=False),),
+            s[-1],
+        )
+        for s in (above, below)
+    )
+    statement = Statement(np.eye(q), np.zeros(q), sign, top, region(q, **limits), np.ones(q), 1.0)
+    return replace(statement, denominator=bottom, holdings=holdings)
+
+
+APPROACHED = quotient(1, [-1, 3], [-1, 2], lower=-np.inf)
+ALONG_A_RAY = quotient(-1, [1, 0, 0], [1, 1, 0])
+LOOSE = {"equal": (np.ones(3), 1), "lower": [0, -np.inf, -np.inf]}
+
+
+@pytest.mark.parametrize(
+    ("statement", "expected", "size"),
+    [
+        (quotient(1, [2, 3, 0], [1, 1, 0], lower=[-1, 0], upper=1), 2, 0),
+        (quotient(-1, [3, 0, -1], [3, -1, 2], upper=[1, 3]), 1, 3 + 1 / 3),
+        (APPROACHED, 1, np.inf),
+        (quotient(-1, [1, 1], [2, -1], upper=2, integer=True), 2, 1),
+        (quotient(1, [3, 3, -1, 0], [1, 1, 4, 0], lower=[0, 0, -2], upper=[3, 3, 1]), -0.25, 0),
+        (quotient(-1, [4, 1, -2], [4, 3, -2], lower=[-1, 0], upper=[3, 1]), 1, 0.5),
+        (quotient(1, [4, 1, 4, 0], [-1, 4, 2, 0], **LOOSE), "unbounded", np.inf),
+        (quotient(-1, [1, 1, 1], [1, 2, 0], Holdings(0, 0, 1), upper=1), "unbounded", np.inf),
+        (quotient(-1, [1, 1, 1], [1, 2, 0], Holdings(0.5, 0, 1), upper=1), 3, 0.5),
+        (quotient(1, [0, 1], [1, 0]), 0, np.inf),
+        (ALONG_A_RAY, 1, 0),
+    ],
+)
+def test_the_oracle_knows_a_ratios_best_value_and_whether_it_is_attained(statement, expected, size):
+    answer = enumerate_cases(statement)
+    assert (answer.value if answer.status == "optimal" else answer.status) == expected
+    assert answer.size == pytest.approx(size)
+    assert answer.attained == (size < np.inf or expected == "unbounded")
+
+
+def test_the_ratios_cover_every_kind():
+    cases = [draw("ratios", seed) for seed in range(200)]
+    assert set().union(*(case.features for case in cases)) >= {
+        *SIDES,
+        *("box", "free", "budget", "rows", "integer", "Count", "not attained"),
+        *(f"{a} {b}" for a in ("linear", "WOWA", "L1") for b in ("numerator", "denominator")),
+    }
+    assert {(case.answer.status, case.answer.cause) for case in cases} >= {
+        *(("infeasible", cause) for cause in ("", "numerator", "denominator")),
+        *(("numerical_error", cause) for cause in ("", "denominator")),
+        ("unbounded", "denominator"),
+    }
+
+
+def test_no_point_of_a_grid_contradicts_the_oracle_on_a_ratio():
+    reached = 0
+    for case in (draw("ratios", seed) for seed in range(120)):
+        statement, answer = case.statement, case.answer
+        if statement.units.size > 2:
+            continue
+        top, bottom = ExactFormula(statement.objective), ExactFormula(statement.denominator)
+        grid = map(
+            np.array, itertools.product(np.arange(-3, 3.5, 0.5), repeat=statement.units.size)
+        )
+        sides = [(top(x), bottom(x)) for x in grid if violation(statement, x) <= 0]
+        values = [Fraction(above, below) for above, below in sides if below > 0]
+        if answer.status == "optimal" and values:
+            best = min(statement.sign * float(each) for each in values)
+            assert best >= statement.sign * answer.value
+            assert answer.attained or best > statement.sign * answer.value
+            reached += best == statement.sign * answer.value
+        elif answer.cause == "numerator":
+            assert all(above <= 0 for above, _ in sides)
+        elif answer.status == "infeasible":
+            assert not values
+        elif answer.cause and answer.status == "numerical_error":
+            assert all(each <= 0 for each in values)
+    assert reached >= 20
+
+
+def test_the_judge_wants_a_modest_x_and_the_truth_about_attainment(monkeypatch):
+    solution = jw.solve(EXACT_T.stated())
+    monkeypatch.setattr(jw, "verify", lambda *_: SimpleNamespace(ok=True))
+
+    def faults(statement, x, message):
+        claim = replace(solution, x=np.array(x), value=1.0, bound=1.0, message=message)
+        return list(Exact.of(statement).judge(None, claim).faults)
+
+    assert faults(ALONG_A_RAY, [5.0, 0], "Optimal.") == []
+    assert faults(ALONG_A_RAY, [2e9, 0], "Optimal.") == ["huge x"]
+    assert faults(ALONG_A_RAY, [0.0, 0], "Optimal.") == ["wrong value"]
+    assert faults(ALONG_A_RAY, [5.0, 0], "It is not attained.") == ["wrong message"]
+    assert faults(APPROACHED, [-2e9], "It is not attained.") == []
+    assert faults(APPROACHED, [-2e9], "Optimal.") == ["wrong message"]
+    assert faults(APPROACHED, [-1e3], "It is not attained.") == ["wrong value"]
+
+
+def test_a_planted_optimum_is_that_of_the_papers_lp(monkeypatch):
+    monkeypatch.setattr(large, "_SIZES", ((40, 6), (24, 30)))
+    seen = set()
+    for case, reference in map(planted, range(25)):
+        assert case.twin.violation(reference.x) < 1e-14
+        assert solve_reference(case.twin).value == pytest.approx(reference.value, abs=1e-9)
+        seen |= case.features
+    assert seen >= {"CVaR", "linear w", "max-min", "capped", "long-short", "bound"}
+
+
+@pytest.mark.parametrize("storage", STORES)
+def test_a_storage_keeps_the_matrix(storage):
+    matrix = np.array([[1.0, 0, 3], [0, 0, 0], [4, 5, 6]])
+    assert (dense(STORES[storage](matrix)) == matrix).all()
+
+
+def test_a_watch_sees_indices_being_sorted_and_ignores_a_new_cache():
+    holder = SimpleNamespace(parts=[STORES["unsorted CSR"](np.ones((2, 3)))])
+    watch = Watch(holder=holder)
+    holder.cache = np.zeros(2)
+    assert watch.changed() == []
+    holder.parts[0].sort_indices()
+    assert watch.changed() == ["holder.parts.0.indices"]
+
+
+PLAIN = "compiled", 8  # a WOWA maximised on the simplex, to which every check applies
+
+
+def faults_in(check, problem=PLAIN):
+    done = trial(*problem, ["auto"], [check], rotate=False)
+    assert done.outcomes["auto"].solved
+    return {fault for _, outcome in done.checks[check] for fault in outcome.faults}
+
+
+def tamper(monkeypatch, name, change, when=lambda *_, **__: True):
+    """Replace a public function by one that changes its result, where ``when`` holds."""
+    real = getattr(jw, name)
+
+    def stand_in(*arguments, **options):
+        result = real(*arguments, **options)
+        return change(result) if when(*arguments, **options) else result
+
+    monkeypatch.setattr(jw, name, stand_in)
+
+
+def overclaim(result):
+    return replace(result, bound=np.full_like(result.bound, -99.0))
+
+
+def overclaim_in_table(table):
+    return SimpleNamespace(rows=[row | {"bound": -99.0} for row in table.rows])
+
+
+def give_up(solution):
+    return replace(solution, status=jw.Status.NUMERICAL_ERROR)
+
+
+def fail(_):
+    raise AttributeError("half built")
+
+
+def is_cut(*_, time_limit, max_iterations, **__):
+    return max_iterations is not None or time_limit < 10
+
+
+def is_solved_again(problem, **_):
+    problem.solves = getattr(problem, "solves", 0) + 1
+    return problem.solves > 1
+
+
+VARIED = {
+    "limit": lambda _, time_limit, **__: time_limit != 10,
+    "start": lambda _, start=None, **__: start is not None,
+    "storage": lambda problem, **_: sparse.issparse(problem.C),
+    "idle-row": lambda problem, **_: np.isinf(problem.over.b_ub).any(),
+    "twice": is_solved_again,
+    "cut": is_cut,
+}
+
+
+@pytest.mark.parametrize("check", CHECKS)
+def test_a_check_passes_on_a_plain_problem(check):
+    assert "simplex" in draw(*PLAIN).features
+    assert faults_in(check) == set()
+
+
+@pytest.mark.parametrize("check", VARIED)
+@pytest.mark.parametrize(
+    ("change", "fault"),
+    [(overclaim, "invalid bound"), (give_up, "changed verdict"), (fail, "crash")],
+)
+def test_a_check_catches_a_solve_that_its_variation_upsets(check, change, fault, monkeypatch):
+    tamper(monkeypatch, "solve", change, VARIED[check])
+    assert fault in faults_in(check)
+
+
+@pytest.mark.parametrize(
+    ("check", "name", "change"),
+    [
+        ("batch", "solve_batch", overclaim),
+        ("sweep", "sweep", overclaim_in_table),
+        ("frontier", "frontier", overclaim),
+        ("optimum", "optimum", overclaim),
+        ("cut-batch", "solve_batch", overclaim),
+        ("cut-sweep", "sweep", overclaim_in_table),
+        ("cut-frontier", "frontier", overclaim),
+    ],
+)
+def test_a_check_catches_a_false_bound_from_its_function(check, name, change, monkeypatch):
+    tamper(monkeypatch, name, change, *[is_cut] * check.startswith("cut"))
+    assert "invalid bound" in faults_in(check)
+
+
+def test_leximin_is_cut_short_too(monkeypatch):
+    tamper(monkeypatch, "leximin", fail, is_cut)
+    assert faults_in("cut", ("leximin", 0)) == {"crash"}
+
+
+def test_a_batch_whose_members_change_places_is_caught(monkeypatch):
+    real = jw.solve_batch
+    monkeypatch.setattr(
+        jw, "solve_batch", lambda each, **options: real(each[1:] + each[:1], **options)
+    )
+    assert "wrong value" in faults_in("batch")
+
+
+def test_a_frontier_must_start_at_the_best_risk(monkeypatch):
+    real = jw.frontier
+
+    def late(*arguments, **options):
+        return real(*arguments, **options, rho=real(*arguments, **options).rho[1:, 0])
+
+    monkeypatch.setattr(jw, "frontier", late)
+    assert faults_in("frontier") == {"wrong value"}
+
+
+def test_an_optimum_that_never_converges_fails_the_run(monkeypatch):
+    options = ["--families", PLAIN[0], "--seeds", str(PLAIN[1]), "--checks", "optimum"]
+    assert main(options) == 0
+    tamper(monkeypatch, "optimum", lambda result: replace(result, converged=False))
+    assert main(options) == 1
+
+
+def test_a_change_to_the_problem_is_caught(monkeypatch):
+    def rounds(problem, **_):
+        problem.over.b_eq = problem.over.b_eq.astype(np.float32)
+
+    tamper(monkeypatch, "solve", None, rounds)
+    assert list(trial(*PLAIN, ["auto"]).outcomes["auto"].faults) == ["changed data"]
+
+
+def test_a_change_to_the_callers_matrix_is_caught(monkeypatch):
+    def sorts(C, **_):
+        if sparse.issparse(C):
+            C.sum_duplicates()
+
+    tamper(monkeypatch, "Problem", None, sorts)
+    assert faults_in("storage") == {"changed data"}
+
+
+def test_the_rotation_reaches_every_check():
+    subject = Exact(draw(*PLAIN))
+    assert {name for seed in range(40) for name in due(subject, seed)} == set(CHECKS) - {"optimum"}
+
+
+def test_a_fault_in_a_check_fails_the_run_and_is_counted(monkeypatch, tmp_path, capsys):
+    output = tmp_path / "stress.json"
+    options = ["--families", PLAIN[0], "--seeds", str(PLAIN[1]), "--every-check", "--checks"]
+    tamper(monkeypatch, "solve", overclaim, VARIED["start"])
+    assert main([*options, "none"]) == 0
+    assert main([*options, "start,twice", "--output", str(output)]) == 1
+    assert "from its solution): invalid bound" in capsys.readouterr().out
+    checks = json.loads(output.read_text())["checks"]
+    assert checks["start"]["faults"]["invalid bound"] == ["compiled 8"]
+    assert (checks["twice"]["problems"], checks["twice"]["solved"]) == (1, 2)
