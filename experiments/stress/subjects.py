@@ -147,8 +147,9 @@ class Exact(Subject):
         """The objective is the risk. Some bounds are the package's choice, and some too tight."""
         statement, best = self.statement, self.case.answer.value
         risk, sign, m = statement.objective, statement.sign, len(statement.C)
-        own = [part.shares[1] for part in risk.parts if part.kind == "wowa" and part.on_outcomes]
-        mean = Part("linear", statement.C, statement.offset, own[0] if own else np.full(m, 1 / m))
+        own = [part for part in risk.parts if part.kind == "wowa" and part.on_outcomes]
+        p = own[0].stated(np.asarray).p if own else None  # to the last bit, as the package has it
+        mean = Part("linear", statement.C, statement.offset, np.full(m, 1 / m) if p is None else p)
         loosest = replace(statement, objective=Formula((mean,)))
 
         def point(rho: float) -> Subject:
