@@ -24,7 +24,7 @@ from .subjects import Subject
 Findings: TypeAlias = Iterator[tuple[str, Outcome]]
 Limits: TypeAlias = dict[str, Any]
 _OPTIMUM_ITERATIONS = 20_000
-_RESTS = 8  # turns of the rotation with no check
+_RESTS = 12  # turns of the rotation with no check
 
 
 @dataclass
