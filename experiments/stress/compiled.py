@@ -18,7 +18,7 @@ def compiled(rng: Generator) -> ExactCase:
     """Within a shape only numbers vary, and float32 holds C exactly."""
     shape = pick(rng, *_SHAPES)
     (m, q), sign = _SHAPES[shape], 1 if shape == "bounded sum" else -1
-    C, offset = short(rng.normal(0.1, 1, (m, q))), short(rng.normal(size=m))
+    C, offset = short(rng.normal(0.1, 1, (m, q))), short(rng.normal(size=m) / 4)
     if shape != FLOAT32 and rng.random() < 0.2:
         C, offset = C.round(), offset.round() + 0.5
     w, p = np.cumsum(rng.integers(1, 9, m))[::-sign], rng.permutation(m) + rng.integers(1, 20)

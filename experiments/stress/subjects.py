@@ -22,6 +22,8 @@ from .reference import Reference
 from .statement import Comparison, Formula, Part, Statement
 from .variations import ExactCase
 
+_ROUNDING = 64 * float(np.finfo(float).eps)
+
 
 class Curve(NamedTuple):
     """What to ask of ``jw.frontier``, on the outcomes and the region of a subject."""
@@ -123,7 +125,9 @@ class Exact(Subject):
     def sibling(self, rng: Generator, *, same_region: bool) -> Subject:
         """With a column of C halved, or else a decision fixed. Neither rounds anything."""
         statement, rows = self.statement, self.statement.rows
-        chosen = np.arange(rows.lower.size) == rng.integers(rows.lower.size)
+        x, columns = self.case.answer.x, np.arange(rows.lower.size)
+        used = columns[x != 0] if x is not None and any(x) else columns  # so that the answer moves
+        chosen = columns == rng.choice(used)
         if same_region:
             statement = _with_outcomes(statement, statement.C / (1 + chosen))
         else:
@@ -147,17 +151,26 @@ class Exact(Subject):
         """The objective is the risk. Some bounds are the package's choice, and some too tight."""
         statement, best = self.statement, self.case.answer.value
         risk, sign, m = statement.objective, statement.sign, len(statement.C)
-        own = [part for part in risk.parts if part.kind == "wowa" and part.on_outcomes]
+        own = [
+            replace(part, factor=1)
+            for part in risk.parts
+            if part.kind == "wowa" and part.on_outcomes
+        ]
         p = own[0].stated(np.asarray).p if own else None  # to the last bit, as the package has it
         mean = Part("linear", statement.C, statement.offset, np.full(m, 1 / m) if p is None else p)
         loosest = replace(statement, objective=Formula((mean,)))
 
+        scale = max(abs(best), LEAST_SCALE * statement.scale)
+
+        def limited(rho: float) -> Statement:
+            return replace(loosest, bounds=(Comparison(risk, sign, Formula(constant=rho)),))
+
         def point(rho: float) -> Subject:
-            bound = Comparison(risk, sign, Formula(constant=rho))
-            return Exact.of(replace(loosest, bounds=(bound,)))
+            # An end's rho is the rounded risk of a point, which must not be cut off for that.
+            answer = enumerate_cases(limited(rho + sign * _ROUNDING * max(scale, abs(rho))))
+            return Exact(ExactCase(limited(rho), answer, frozenset()))
 
         arguments = {"risk": risk.stated(np.asarray), "maximize": sign < 0}
-        scale = max(abs(best), LEAST_SCALE * statement.scale)
         # Without rho, a frontier needs a best mean, and one that no remote limit decides.
         if rng.random() < 0.6 and not self.unlimited and Exact.of(loosest).status == "optimal":
             return Curve(arguments | {"points": 3}, point, (best, scale))
