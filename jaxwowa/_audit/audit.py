@@ -7,10 +7,10 @@ import numpy as np
 
 from .._model.arrays import Array
 from .._model.model import DualPoint, Function, Model
+from .._model.precision import ROUNDING, TINY, worst_ratio
 from .._model.regions import Region
 from .bound import Proof, prove
 from .point import FLOOR, Measured, measure, measure_levels
-from .precision import ROUNDING, TINY, worst_ratio
 
 __all__ = ["FLOOR", "Audit", "audit", "compare", "proves_infeasible", "proves_unbounded"]
 

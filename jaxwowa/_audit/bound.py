@@ -7,8 +7,8 @@ import numpy as np
 from .. import _budget as budget
 from .._model.arrays import Array
 from .._model.model import DualPoint, Model
+from .._model.precision import EPS, ROUNDING, worst_ratio
 from .dependence import drift
-from .precision import EPS, ROUNDING, worst_ratio
 from .terms import as_dual_point
 
 _NEGLIGIBLE = 1e-11  # a loss of this share of the bound is not worth winning back

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._model.arrays import Array, dense
 from .._model.model import Model
-from .precision import ROUNDING, accurate_product, power_of_two
+from .._model.precision import ROUNDING, accurate_product, power_of_two
 
 DEPENDENT = 4e-15
 """Columns with a relative singular value below this are dependent to rounding."""

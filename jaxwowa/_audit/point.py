@@ -6,7 +6,7 @@ import numpy as np
 
 from .._model.arrays import Array
 from .._model.model import Cardinality, Function, Model, Term
-from .precision import EPS, ROUNDING, accurate_product, worst_ratio
+from .._model.precision import EPS, ROUNDING, accurate_product, worst_ratio
 from .terms import weights
 
 FLOOR = 1e-3

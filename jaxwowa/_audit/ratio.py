@@ -7,11 +7,11 @@ import numpy as np
 
 from .._model.arrays import Array
 from .._model.model import DualPoint, Function, Model
+from .._model.precision import EPS, ROUNDING, TINY
 from .._model.ratios import Denominator, positivity
 from .audit import Audit, proves_unbounded, recession
 from .bound import NO_PROOF, Proof, prove
 from .point import Level, Measured, measure, measure_levels
-from .precision import EPS, ROUNDING, TINY
 
 
 class Quotient(NamedTuple):

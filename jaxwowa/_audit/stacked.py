@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.arrays import Array, dense
+from .._model.precision import EPS, ROUNDING, TINY
 from .._model.stacks import DualStack, ModelStack, TermStack, times, times_transposed
 from .audit import Audit
 from .bound import Proof
 from .point import FLOOR, Level, Measured
-from .precision import EPS, ROUNDING, TINY
 
 _NOISE = 32 * EPS  # of the magnitudes in a sum, by which adding in another order may change it
 _AGREEMENT = 5e-11  # figures that noise could change by a larger share might fail verify

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._model.arrays import Array
 from .._model.model import Term
-from .precision import EPS
+from .._model.precision import EPS
 
 _SELECTIVE = 2048  # with more outcomes than this, a tail is selected before it is sorted
 

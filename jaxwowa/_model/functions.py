@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array, Matrix, dense, large_constant, sized
+from .arrays import Array, Matrix, dense, extremes, large_constant, sized
 from .atoms import L1, Count, Generation, Linear, Wowa
 from .expressions import Atom, Expression
 from .model import Function, Operator, Term
+from .precision import EPS, accurate_product
 from .regions import Region
 
 _MOST_COLUMNS = 200  # that are examined for dependence
@@ -56,7 +57,7 @@ def function_of(
                     terms += means
                     sources += [Source(atom, 1)] * len(means)
                 else:
-                    linear += g @ C
+                    linear += _combination(g, C)
                     constant += float(g @ offset)
             continue
         if isinstance(atom, Wowa):
@@ -112,6 +113,16 @@ def _wowa_term(
     size = abs(coefficient)
     term = Term(Operator(C, side, np.ones(q)), offset, p, knots, size * slopes, size * noise)
     return term, side * shift * term.total if shift else 0.0
+
+
+def _combination(g: Array, C: Matrix) -> Array:
+    """``g @ C``. What rounding leaves of a sum that cancels would be a slope, and a remote limit
+    would magnify it, so such a column is summed again in twice the precision."""
+    sums, sizes = g @ C, np.abs(g).sum() * np.abs(extremes(C)).max(axis=0)
+    if (doubtful := np.flatnonzero(np.abs(sums) < np.sqrt(EPS) * sizes)).size:
+        exact = accurate_product(C[:, doubtful].T, g)
+        sums[doubtful] = np.where(np.abs(exact) > EPS**2 * g.size * sizes[doubtful], exact, 0.0)
+    return sums
 
 
 def may_cancel(C: Matrix, region: Region) -> bool:

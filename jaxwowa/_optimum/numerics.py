@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._audit.precision import ROUNDING
 from .._kernels.native import vary_alike
+from .._model.precision import ROUNDING
 
 Carry = TypeVar("Carry")
 Product = Callable[[Array], Array]

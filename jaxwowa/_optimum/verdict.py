@@ -11,11 +11,11 @@ import numpy as np
 from .._audit.audit import compare
 from .._audit.bound import NO_PROOF, Proof, lagrangian
 from .._audit.point import measure
-from .._audit.precision import EPS
 from .._audit.verify import Verification
 from .._model.arrays import Array
 from .._model.duals import fits, from_duals
 from .._model.model import DualPoint, Model
+from .._model.precision import EPS
 from .._model.problem import Problem, lower
 from .._model.solution import Duals
 from .._prepare.certify import finished_dual, polished_dual

@@ -7,9 +7,9 @@ from scipy import sparse
 
 from .. import _budget as budget
 from .._audit.dependence import DEPENDENT, MOST_CELLS, MOST_COLUMNS
-from .._audit.precision import accurate_product, power_of_two
 from .._model.arrays import Array, Matrix, dense
 from .._model.model import Function, Model, Operator
+from .._model.precision import accurate_product, power_of_two
 from .._model.regions import Region
 from .change import Change
 

@@ -11,9 +11,9 @@ import numpy as np
 from .._audit.audit import Audit, compare
 from .._audit.bound import NO_PROOF, Proof, prove
 from .._audit.point import Measured, measure
-from .._audit.precision import ROUNDING
 from .._model.arrays import Array
 from .._model.model import DualPoint, Model
+from .._model.precision import ROUNDING
 from .cleaning import breaks, clean, clean_fully, points_of, tangent
 from .polish import mended, polish
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from .. import _budget as budget
 from .._audit.point import Level, measure_levels
-from .._audit.precision import EPS, ROUNDING
 from .._model.arrays import Array
 from .._model.model import DualPoint, Function, Model
+from .._model.precision import EPS, ROUNDING
 from .._model.regions import Region
 from .newton import Boxed, settle
 

@@ -9,7 +9,6 @@ from scipy import sparse
 
 from .. import _budget as budget
 from .._audit.bound import Lagrangian, lagrangian
-from .._audit.precision import EPS, ROUNDING
 from .._audit.terms import as_dual_point
 from .._kernels.library import backend
 from .._kernels.projection_direct import DirectProjector
@@ -17,6 +16,7 @@ from .._kernels.projection_numpy import NumpyProjector
 from .._kernels.projection_sets import Polytope
 from .._model.arrays import Array, Matrix
 from .._model.model import DualPoint, Model, Term
+from .._model.precision import EPS, ROUNDING
 from .cleaning import points_of, tangent
 from .newton import Boxed, Curvature, Movable, settle
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from .._audit.point import Level, Measured
-from .._audit.precision import power_of_two
 from .._model.arrays import Array, Matrix, extremes
 from .._model.model import DualPoint, Function, Model, Operator, Term
+from .._model.precision import power_of_two
 from .._model.regions import Region
 from .change import Change
 from .magnitudes import Sample, largest_at, typical

@@ -12,10 +12,10 @@ import numpy as np
 
 from .._audit.audit import proves_infeasible
 from .._audit.bound import lagrangian
-from .._audit.precision import ROUNDING
 from .._model.arrays import Array
 from .._model.lowering import Lowered
 from .._model.model import DualPoint, Function, Model
+from .._model.precision import ROUNDING
 from .._model.solution import Status
 from .._prepare.remote import Omission
 from .attempt import LIMITS, Options, Start

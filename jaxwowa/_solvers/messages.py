@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from .. import _budget as budget
-from .._audit.precision import EPS, TINY
 from .._model.arrays import Array, extremes
 from .._model.lowering import Lowered
+from .._model.precision import EPS, TINY
 from .._model.solution import Status
 from .._prepare.basis import dependent_columns
 from .._prepare.magnitudes import largest_at, samples, typical

@@ -103,6 +103,9 @@ class Dinkelbach:
         def promising(point: Quotient) -> bool:
             return point.gains if denominator.is_convex else point.counts
 
+        if start.x is not None and np.isinf(model.region.box).any():
+            # A start far out may be on its way along a ray, which the steps would then not see.
+            start = Start() if _is_far(start.x, model.region.middle) else start
         point = self._feasible(start.x)
         if self._discrete or point is None or not (promising(point) and point.counts):
             found = self._solve(positivity(model, denominator), self._tol, Start(start.x))
@@ -165,7 +168,10 @@ class Dinkelbach:
 
         if not self._discrete:
             if (proved := self._certificate(found, level)) is not None:
-                return self._optimal(found, *proved)
+                if self._asymptote is None or self._rough <= self._tol / 8:
+                    return self._optimal(found, *proved)
+                self._rough = 0.0  # a rough point cannot tell whether the asymptote is attained
+                return None
         elif self._is_never_negative(found, shift):
             return (
                 self._optimal(found, level) if self._outside is None else self._rest(found, level)
@@ -385,8 +391,11 @@ class Dinkelbach:
             if excess > 10 * tol * max(near.top.size, best.top.size):
                 ray, goal = far.x, goal if self._level() else tol * best.value
             direction = far.x
-        elif _SHARE * np.abs(best.x).max() > max(np.abs(near.x).max(), 1.0):
+        elif _is_far(best.x, near.x):
             direction = best.x - near.x
+        elif 0 < np.abs(best.x).max() < _SHARE:  # an inexact step may end next to the apex
+            larger = self._feasible(best.x / np.abs(best.x).max())
+            return larger if larger and larger.counts and larger.value <= goal else best, None
         else:
             return best, None
         for point in self._walk(near.x, direction):
@@ -464,6 +473,10 @@ class Dinkelbach:
             return function
         slope = tangent(function, point.bottom.omegas)
         return Function(slope, point.bottom.value - float(slope @ point.x))
+
+
+def _is_far(x: Array, near: Array) -> bool:
+    return bool(_SHARE * np.abs(x).max() > max(np.abs(near).max(), 1.0))
 
 
 def _whole(ray: Array, integer: Array) -> Array:

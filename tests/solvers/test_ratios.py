@@ -82,6 +82,11 @@ def test_an_optimum_that_is_not_attained_says_so(integer):
         assert solution.ray[0] < 0
 
 
+def test_a_start_far_along_the_ray_changes_nothing():
+    problem = problem_of("minimize", (3 - L(1)) / (2 - L(1)), [-INF], [INF])
+    assert "not attained" in jw.solve(problem, start=jw.solve(problem)).message
+
+
 def test_a_limit_of_zero_has_a_bound_but_no_relative_gap():
     solution = jw.solve(problem_of("minimize", 1 / (L(1) + 1), [0], [INF]))
     assert (solution.status, solution.bound) == ("numerical_error", 0)
@@ -89,7 +94,7 @@ def test_a_limit_of_zero_has_a_bound_but_no_relative_gap():
     assert "not attained" in solution.message
 
 
-@pytest.mark.parametrize("route", ["auto", "primal"])
+@pytest.mark.parametrize("route", ["auto", "smoothed"])
 def test_a_long_short_ratio_has_the_same_limit_with_and_without_a_budget(route):
     R, ratio = returns(120, 6), jw.Linear(np.full(120, 1 / 120)) / -TAIL
 

@@ -6,9 +6,10 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import jaxwowa as jw
-from jaxwowa._audit.precision import accurate_product
+from jaxwowa._model.precision import accurate_product
 from jaxwowa._solvers.highs import engine
 from tests import oracles
 from tests.solvers.cases import ROUTES, T_RISK, T
@@ -235,3 +236,13 @@ def test_a_run_of_highs_that_does_not_end_is_a_failure_and_not_a_limit(monkeypat
     solution = jw.solve(jw.Problem(C, maximize=jw.Wowa(w, p)), **ROUTES["primal"])
     assert solution.status == "numerical_error"
     assert "time_limit" not in solution.message
+
+
+@pytest.mark.parametrize("limit", [1e15, np.inf])
+@pytest.mark.parametrize("store", [np.array, sparse.csr_array])
+def test_a_mean_that_cancels_exactly_has_no_slope(limit, store):
+    X = np.array([[0.1], [0.7], [0.2]]) * [1, 3]
+    over = jw.Polyhedron(lower=-limit, upper=limit)
+    problem = jw.Problem(store(np.r_[X, -X]), maximize=jw.Linear(np.full(6, 1 / 6)), over=over)
+    solution = jw.solve(problem)
+    assert (solution.status, solution.value) == ("optimal", 0)

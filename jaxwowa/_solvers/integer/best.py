@@ -9,9 +9,9 @@ from ... import _budget as budget
 from ..._audit.audit import compare
 from ..._audit.bound import Proof
 from ..._audit.point import Measured, measure
-from ..._audit.precision import EPS
 from ..._model.arrays import Array
 from ..._model.model import Model
+from ..._model.precision import EPS
 from ..._model.solution import Status
 from ..._prepare.cleaning import clean
 from ..attempt import Attempt, Options, Start

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..._audit.precision import EPS, accurate_product
 from ..._model.arrays import Array
 from ..._model.model import Function, Model
+from ..._model.precision import EPS, accurate_product
 from ..._model.regions import Region
 
 

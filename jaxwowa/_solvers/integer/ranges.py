@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from ... import _budget as budget
-from ..._audit.precision import ROUNDING
 from ..._audit.terms import evaluate
 from ..._model.arrays import Array, dense
 from ..._model.model import Function, Model, Term
+from ..._model.precision import ROUNDING
 from ..._model.regions import Entries, Region
 from .windows import concave_floor, layers
 

@@ -72,8 +72,9 @@ def _solve(record: Record, solver: Solver, start: Start, formulation: str) -> Fi
         return record.finding(status)
     if drops > _MOST_DROPS:
         return record.finding(Status.NUMERICAL_ERROR, _TOO_MANY.format(drops))
-    if record.x is None and (proof := _relax(record)):
-        return proof
+    with budget.overtime(status == Status.INFEASIBLE):  # a ray finishes that verdict
+        if record.x is None and (proof := _relax(record)):
+            return proof
     if status != Status.INFEASIBLE:
         status = _audited_search(record, tame, solver)
     return _infeasible(record) if status == Status.INFEASIBLE else record.finding(status)

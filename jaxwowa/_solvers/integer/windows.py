@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._audit.precision import EPS, ROUNDING
 from ..._audit.terms import weights
 from ..._model.arrays import Array
 from ..._model.model import Function, Term
+from ..._model.precision import EPS, ROUNDING
 
 _FEW_RISES = 8  # each becomes a term of the majorant
 

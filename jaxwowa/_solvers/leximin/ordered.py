@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._audit.precision import ROUNDING
 from ..._model.arrays import Array
 from ..._model.model import Function, Model, Operator, Term
+from ..._model.precision import ROUNDING
 from ..._model.solution import Status
 from ..attempt import LIMITS, Options, Start
 from ..finding import Finding

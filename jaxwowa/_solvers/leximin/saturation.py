@@ -13,9 +13,9 @@ from ... import _budget as budget
 from ..._audit.audit import Audit, compare
 from ..._audit.bound import NO_PROOF, Proof, lagrangian
 from ..._audit.point import measure
-from ..._audit.precision import ROUNDING
 from ..._model.arrays import Array
 from ..._model.model import DualPoint, Model
+from ..._model.precision import ROUNDING
 from ..._model.solution import Status
 from ..._prepare.canonical import Canonical, canonical, natural_units
 from ..._prepare.certify import examine, finished_dual, polished_dual

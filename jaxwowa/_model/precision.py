@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._model.arrays import Array, Matrix, dense
+from .arrays import Array, Matrix, dense
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)
