@@ -124,7 +124,8 @@ class Dinkelbach:
         # A search leaves no proof, but the relaxation may give one.
         if self._discrete and all(term.convex for term in found.model.terms):
             relaxed = replace(found.model, region=found.model.region.continuous(), count=None)
-            relaxation = self._solve(relaxed, self._tol, Start())
+            with budget.overtime():
+                relaxation = self._solve_model(relaxed, Options(self._tol), Start())
             found = relaxation if is_never_negative(relaxation.proof) else found
         note = _NO_GAIN.format("numerator" if self._denominator.is_convex else "denominator")
         return self._ending(Status.INFEASIBLE, None, note, evidence=found)
@@ -347,9 +348,11 @@ class Dinkelbach:
     def _rest(self, step: Finding, level: float) -> Finding | None:
         """No point with a large D beats the level. Find the largest D among those that do."""
         assert self._outside is not None
-        depth = level * self._outside.bottom.value - self._outside.top.value
+        top, bottom = self._outside.top, self._outside.bottom
+        # Points where both sides vanish meet any level, so it must be beaten by more than rounding.
+        margin = _RESOLUTION * abs(top.value - level * bottom.value) + top.zero / _SHARE
         beating = at_level(self._model, self._denominator, level).objective
-        task = self._model.with_constraint(beating.plus(_RESOLUTION * abs(depth)))
+        task = self._model.with_constraint(beating.plus(margin))
         try:
             found = self._solve(replace(task, objective=self._denominator.times(-1)), 0.5, Start())
         except ValueError:  # D is convex, and the search for its maximum is beyond reach
@@ -393,9 +396,6 @@ class Dinkelbach:
             direction = far.x
         elif _is_far(best.x, near.x):
             direction = best.x - near.x
-        elif 0 < np.abs(best.x).max() < _SHARE:  # an inexact step may end next to the apex
-            larger = self._feasible(best.x / np.abs(best.x).max())
-            return larger if larger and larger.counts and larger.value <= goal else best, None
         else:
             return best, None
         for point in self._walk(near.x, direction):
@@ -457,7 +457,7 @@ class Dinkelbach:
 
     def _walk(self, x: Array, ray: Array) -> Iterator[Quotient]:
         """The feasible points among x and those at doubling distances along the ray."""
-        step = (np.abs(x).max() or 1.0) / np.abs(ray).max()
+        step = max(np.abs(x).max(), 1.0) / np.abs(ray).max()
         if ray[self._model.region.integer].any():
             step = np.ceil(step)
         for distance in (0, *(step * 2.0 ** np.arange(np.finfo(float).nmant))):
