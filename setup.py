@@ -16,6 +16,8 @@ SOURCES = Path("jaxwowa/_kernels/cpp")
 FLAGS = ["-std=c++17", "-O2", "-g0", "-fvisibility=hidden", "-pthread"]
 # The SIMD code is explicit. What the compiler adds (scatters, mostly) only slows it down.
 FLAGS += ["-ffp-contract=fast", "-fno-tree-vectorize"]
+# Functions that take or return a vector are all inlined, so how one would be passed is immaterial.
+FLAGS += ["-Wno-psabi"]
 
 
 def xla_headers() -> Path:

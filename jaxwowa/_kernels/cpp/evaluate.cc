@@ -35,6 +35,7 @@ constexpr int kLongestNetwork = 1024;  // Longer rows are ordered one by one.
 
 namespace baseline {
 constexpr int kLanes = 2;
+#include "unaligned.h"
 #include "network.h"
 #include "sum.h"
 #include "block.h"
@@ -49,6 +50,7 @@ constexpr int kLanes = 2;
 JAXWOWA_BEGIN_TARGET("avx2,fma")
 namespace avx2 {
 constexpr int kLanes = 4;
+#include "unaligned.h"
 #include "network.h"
 #include "sum.h"
 #include "block.h"
@@ -63,6 +65,7 @@ JAXWOWA_END_TARGET
 JAXWOWA_BEGIN_TARGET("avx2,fma,avx512f,avx512dq,avx512vl")
 namespace avx512 {
 constexpr int kLanes = 8;
+#include "unaligned.h"
 #include "network.h"
 #include "sum.h"
 #include "block.h"

@@ -31,13 +31,6 @@ struct Ruler {
   }
 };
 
-template <class V, class T>
-JAXWOWA_INLINE V load_unaligned(const T* address) {
-  V vector;
-  std::memcpy(&vector, address, sizeof vector);
-  return vector;
-}
-
 // (7) for `size` outcomes, which take the mass from `before` to `after`. `omega` has room for
 // 2 * kLanes more, and holds their masses in order on the way.
 template <bool kEvenKnots>
@@ -75,7 +68,7 @@ void find_omega(const Ruler<kEvenKnots>& ruler, double before, double after, int
     segment = segment < span[0] ? span[0] : segment;
     segment = segment > span[1] ? span[1] : segment;
     places[i / L] = {segment + Floor<L>::kShift};
-    std::memcpy(&heights[i], &offset, sizeof offset);
+    store_unaligned(&heights[i], offset);
   }
   for (int64_t i = 0; i < size + L; i += L) {
     const Floor<L>& k = places[i / L];
@@ -84,15 +77,15 @@ void find_omega(const Ruler<kEvenKnots>& ruler, double before, double after, int
     const Doubles<L> height = value + slope * load_unaligned<Doubles<L>>(&heights[i]);
     // An outcome that stays in one segment gets slope times mass, which keeps tiny masses exact.
     const Doubles<L> inside = slope * (load_unaligned<Doubles<L>>(omega + i) * ruler.scale);
-    std::memcpy(&heights[i], &height, sizeof height);
-    std::memcpy(omega + i, &inside, sizeof inside);
+    store_unaligned(&heights[i], height);
+    store_unaligned(omega + i, inside);
   }
   const double* segments = reinterpret_cast<const double*>(places.data());
   for (int64_t i = 0; i < size; i += L) {
     const auto at = [i](const double* array) { return load_unaligned<Doubles<L>>(array + i); };
     const Doubles<L> across = at(&heights[1]) - at(&heights[0]);
     const Doubles<L> chosen = at(segments + 1) == at(segments) ? at(omega) : across;
-    std::memcpy(omega + i, &chosen, sizeof chosen);
+    store_unaligned(omega + i, chosen);
   }
 }
 

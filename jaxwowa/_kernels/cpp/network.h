@@ -1,5 +1,5 @@
 // Orders many short rows at once, one in each SIMD lane, with a bitonic network.
-// Included by evaluate.cc once for each instruction set, after it has defined kLanes.
+// Included by evaluate.cc once for each instruction set, after kLanes and unaligned.h.
 
 template <class T, int L>
 struct VectorOf {
@@ -121,7 +121,7 @@ JAXWOWA_OUTLINE void order_lanes(const T* const* rows, int m, int32_t* order) {
     for (int i = 0; i < m; ++i) {
       const auto y = gather<T, kLanes>([&](int lane) { return rows[half + lane][i]; });
       const auto image = __builtin_convertvector(origin - y, Vector<float, kLanes>);
-      std::memcpy(order + i * kKeyLanes + half, &image, sizeof image);
+      store_unaligned(order + i * kKeyLanes + half, image);
     }
   }
   for (int i = 0; i < m; ++i) keys[i] = ((keys[i] ^ (keys[i] >> 31 & INT32_MAX)) & ~index_mask) | i;

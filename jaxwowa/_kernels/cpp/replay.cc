@@ -26,7 +26,9 @@ struct Instruction {
   int32_t code, out, n, a, b, c, d, e;
 };
 
-using Two = double __attribute__((vector_size(16), aligned(8), may_alias));
+using Two = double __attribute__((vector_size(16)));
+
+inline Two two(const double* values) { return load_unaligned<Two>(values); }
 
 template <typename F>
 void elementwise(const Instruction& op, double* floats, F f, int32_t first = 0) {
@@ -38,20 +40,19 @@ void elementwise(const Instruction& op, double* floats, F f, int32_t first = 0) 
 // For an operation that also applies to a pair, which every target has registers for.
 template <typename F>
 void in_pairs(const Instruction& op, double* floats, F f) {
-  Two* out = reinterpret_cast<Two*>(floats + op.out);
-  const Two* a = reinterpret_cast<Two*>(floats + op.a);
-  const Two* b = reinterpret_cast<Two*>(floats + op.b);
-  const int32_t pairs = op.n / 2;
+  double* out = floats + op.out;
+  const double *a = floats + op.a, *b = floats + op.b;
+  const int32_t even = op.n & ~1;
   if (op.d & 1) {
-    const double x = floats[op.a];
-    for (int32_t i = 0; i < pairs; ++i) out[i] = f(x, b[i]);
+    const double x = *a;
+    for (int64_t i = 0; i < even; i += 2) store_unaligned(out + i, f(x, two(b + i)));
   } else if (op.d & 2) {
-    const double y = floats[op.b];
-    for (int32_t i = 0; i < pairs; ++i) out[i] = f(a[i], y);
+    const double y = *b;
+    for (int64_t i = 0; i < even; i += 2) store_unaligned(out + i, f(two(a + i), y));
   } else {
-    for (int32_t i = 0; i < pairs; ++i) out[i] = f(a[i], b[i]);
+    for (int64_t i = 0; i < even; i += 2) store_unaligned(out + i, f(two(a + i), two(b + i)));
   }
-  elementwise(op, floats, f, 2 * pairs);
+  elementwise(op, floats, f, even);
 }
 
 // As in NumPy, a NaN wins.

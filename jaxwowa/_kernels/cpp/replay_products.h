@@ -8,6 +8,8 @@
 namespace jaxwowa {
 namespace {
 
+#include "unaligned.h"
+
 // By rows, dense if there are no `starts`. A matrix that is stored by columns is `flipped`.
 struct StoredMatrix {
   int64_t rows, columns, flipped;
@@ -15,13 +17,11 @@ struct StoredMatrix {
   const int32_t *indices, *starts;
 };
 
-using Four = double __attribute__((vector_size(32), aligned(8), may_alias));
+using Four = double __attribute__((vector_size(32)));
 
 #define JAXWOWA_INLINE inline __attribute__((always_inline))
 
-JAXWOWA_INLINE const Four& four(const double* values) {
-  return *reinterpret_cast<const Four*>(values);
-}
+JAXWOWA_INLINE Four four(const double* values) { return load_unaligned<Four>(values); }
 
 // y = A x for kRows rows, which share each load of x.
 template <int kRows>
@@ -49,7 +49,7 @@ JAXWOWA_INLINE void add_rows(const double* const* rows, const double* weights, i
     Four sum = four(y + j);
 #pragma GCC unroll 8
     for (int k = 0; k < kRows; ++k) sum += weights[k] * four(rows[k] + j);
-    *reinterpret_cast<Four*>(y + j) = sum;
+    store_unaligned(y + j, sum);
   }
   for (; j < n; ++j) {
     for (int k = 0; k < kRows; ++k) y[j] += weights[k] * rows[k][j];
