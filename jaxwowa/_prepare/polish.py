@@ -51,7 +51,8 @@ class _Shares:
         order = np.flatnonzero(self.metric > 0)
         order = order[np.argsort(-self._z[order])]
         z, fit = self._z[order], self._fit[order]
-        joined = np.abs(np.diff(z - fit)) <= 8 * EPS * (np.abs(z) + np.abs(fit))[1:]
+        size = np.abs(z) + np.abs(fit)
+        joined = np.abs(np.diff(z - fit)) <= 4 * EPS * (size[1:] + size[:-1])
         pooled = np.append(joined, False) | np.append(False, joined)
         members, first = order[pooled], ~np.append(False, joined)[pooled]
         if not members.size:
