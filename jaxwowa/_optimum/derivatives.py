@@ -70,19 +70,22 @@ def _finite(values: Array) -> Array:
 
 def _nearest_on_face(face: Face, move: Array, residuals: Array) -> Array:
     """The point nearest to ``move`` with ``face.apply(point) = residuals``."""
+    size = move.size
 
-    def forward(_: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        move, residuals = sides
+    def forward(_: Any, sides: Array) -> Array:
+        move, residuals = sides[:size], sides[size:]
         step = least_squares(face.apply, face.adjoint, residuals - face.apply(move))
-        return move + step, jnp.zeros_like(residuals)
+        return jnp.pad(move + step, (0, residuals.size))
 
-    def backward(_: Any, sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        weights = least_squares(face.adjoint, face.apply, sides[0])
-        return sides[0] - face.adjoint(weights), weights
+    def backward(_: Any, sides: Array) -> Array:
+        weights = least_squares(face.adjoint, face.apply, sides[:size])
+        return jnp.concatenate([sides[:size] - face.adjoint(weights), weights])
 
     # This only tells JAX that the two maps are linear, and each the other's transpose. The matrix
-    # would be needed for second derivatives, which are refused.
-    return lax.custom_linear_solve(lambda sides: sides, (move, residuals), forward, backward)[0]
+    # would be needed for second derivatives, which are refused. The right side is one vector, as
+    # JAX cannot transpose a solve in which one leaf is a tangent and another is constant.
+    sides = jnp.concatenate([move, residuals])
+    return lax.custom_linear_solve(lambda sides: sides, sides, forward, backward)[:size]
 
 
 @jax.custom_jvp
@@ -122,6 +125,7 @@ def _tangents(primals: tuple[ProblemData, Judged], tangents: Any) -> Any:
         face = Face(model, x, answer.prices, free)
         residuals = face.residuals(change.outcomes, change.constraints, change.rows)
         move = _nearest_on_face(face, -free * change.gradient / data.ridge, -residuals)
+        move *= jnp.where(data.ridge > 0, 1, jnp.full_like(x, jnp.nan))  # a traced ridge may be 0
         dx, dy = change.x + move, change.y + data.matrices[0].map(_finite).apply(move)
     return results, tuple(map(masked, (change.lagrangian, dx, dy)))
 

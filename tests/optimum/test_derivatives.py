@@ -160,3 +160,31 @@ def test_verify_refuses_a_false_claim(ridged):
         assert words in check.message or (words == "The gap" and "no bound" in check.message)
     with pytest.raises(ValueError, match="batch"):
         jw.verify(problem, batch)
+
+
+@pytest.mark.parametrize("name", ["offset", "center", "rho", "b_eq", "b_ub", "ridge", "c", "lower"])
+def test_one_input_alone_can_be_differentiated(name):
+    """The others then have no tangent, so JAX transposes another program than the one above."""
+
+    def figures(value):
+        data = MEMBERS[0] | {name: value}
+        result = jw.optimum(reference.problem(data), ridge=data["ridge"])
+        return result.value + ON_X @ result.x + ON_Y @ result.y
+
+    assert jax.eval_shape(jax.grad(figures), MEMBERS[0][name]).shape == MEMBERS[0][name].shape
+
+
+def test_the_derivative_in_the_offset_alone():
+    """The two outcomes tie, so x[0] = (1 - offset[0] + offset[1]) / 2."""
+
+    def derivatives(offset, ridge):
+        def share(offset):
+            problem = jw.Problem(np.eye(2), offset=offset, minimize=jw.Wowa([1, 0]))
+            return jw.optimum(problem, ridge=ridge).x[0]
+
+        forward = jax.linearize(share, offset)[1]
+        return jax.vmap(forward)(np.eye(2)), jax.linear_transpose(forward, offset)(1.0)[0]
+
+    both_modes, offset = compiled(derivatives), np.array([0.1, 0.3])
+    np.testing.assert_allclose(both_modes(offset, 0.1), [[-0.5, 0.5]] * 2, atol=1e-9)
+    assert np.isnan(both_modes(offset, 0.0)).all()
