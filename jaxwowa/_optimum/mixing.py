@@ -18,7 +18,7 @@ class Mixing:
     """Multiplies the rows of K in ``span`` by W. They and the other rows are two blocks of K."""
 
     def __init__(self, K: ScaledMatrix, span: slice, count: int, budgets: Budgets) -> None:
-        self._span, self._mixed, self._like = span, np.zeros(count, bool), K.rows
+        self.span, self._mixed, self._units = span, np.zeros(count, bool), K.rows
         self._mixed[span] = True
         self.W: DenseMatrix | None = None
 
@@ -43,8 +43,13 @@ class Mixing:
         axes = jnp.where(pays, vectors.T, jnp.eye(values.size, dtype=values.dtype))
         self.W, self._inverse_adjoint = DenseMatrix(axes / lengths), DenseMatrix(axes * lengths)
 
+    def multiplied_out(self, A: DenseMatrix) -> DenseMatrix:
+        """W times the equalities, which are given without their rows' units."""
+        assert self.W is not None
+        return DenseMatrix(self.W.apply(self._units[self.span, None] * A.values))
+
     def _on_span(self, product: Callable[[Array], Array], v: Array) -> Array:
-        return v.at[self._span].set(product(v[self._span]))
+        return v.at[self.span].set(product(v[self.span]))
 
     def apply(self, v: Array) -> Array:
         return v if self.W is None else self._on_span(self.W.apply, v)
@@ -57,7 +62,7 @@ class Mixing:
 
     def spread(self, factors: Sequence[Array]) -> Array:
         """From a number for each block to one for each row."""
-        result = jnp.ones_like(self._like)
+        result = jnp.ones_like(self._units)
         for block, factor in zip(self._blocks, factors, strict=True):
             result = jnp.where(block, factor, result)
         return result

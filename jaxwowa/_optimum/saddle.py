@@ -92,11 +92,16 @@ class DeviceSaddle:
         for term, unit, _ in pieces:
             slopes = units[term.owner] / unit * term.curve.slopes
             polytopes[term.owner].append(Polytope(term.p, term.curve.knots, slopes))
-        rows, plain = None, row_units[slots.size :] * b
+        rows, W, plain = None, mix.W, row_units[slots.size :] * b
+        if W is not None and isinstance(model.A.blocks[0], DenseMatrix):
+            # W would magnify the rounding of each step's product. Multiplied out, it does so once.
+            whitened = mix.multiplied_out(model.A.blocks[0]), *model.A.blocks[1:]
+            A = A._replace(blocks=(A.blocks[0], model.A._replace(blocks=whitened)))
+            plain = mix.apply(jnp.pad(plain, (slots.size, 0)))[slots.size :]
+            W, K = None, ScaledMatrix(A, row_units.at[mix.span].set(1), x)
         if count:
             least = jnp.where(plain == 0, FLOOR * size / model.size**0.5, jnp.abs(plain))
-            magnitudes = ScaledMatrix(A.map(jnp.abs), row_units, x)
-            rows = PricedRows(K, mix.W, magnitudes, plain, floor, least)
+            rows = PricedRows(K, W, K._replace(matrix=A.map(jnp.abs)), plain, floor, least)
         reachable = jnp.maximum(FLOOR**2, rounding(x) / tol)
         self.ridge = None if model.ridge is None else units[0] * model.ridge * x**2
         self.saddle = Saddle(
