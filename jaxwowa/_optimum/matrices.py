@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from .._kernels.projection_sparse import CompressedRows, multiply
 
@@ -70,7 +70,7 @@ class SparseMatrix:
 
     def for_iterating(self) -> "SortedMatrix":
         def compressed(rows: Array, columns: Array, count: int) -> CompressedRows:
-            rows, columns, values = jax.lax.sort((rows, columns, self.values))
+            rows, columns, values = lax.sort((rows, columns, self.values))
             starts = jnp.searchsorted(rows, jnp.arange(count + 1, dtype=jnp.int32))
             return CompressedRows(starts, columns, values, rows)
 
@@ -141,3 +141,33 @@ class ScaledMatrix(NamedTuple):
 
 
 StatedMatrix = DenseMatrix | SparseMatrix
+
+
+def accurate_residual(A: StackedMatrix, x: Array, b: Array) -> Array:
+    """``A @ x - b``, without the rounding error of the products that cancel in it.
+
+    Each product is split at a power of two, one for each row, so coarse that the leading parts add
+    up exactly in any order (Rump, Ogita and Oishi's extraction). The remainders are small.
+    """
+    size = 2 * A.map(jnp.abs).apply(jnp.abs(x))
+    grid = jnp.maximum(jnp.nextafter(size, jnp.inf) - size, jnp.finfo(x.dtype).tiny)
+    grids = jnp.split(grid, list(accumulate(A.heights))[:-1])
+    sums = [_split_sums(block, x, grid) for block, grid in zip(A.blocks, grids, strict=True)]
+    leading, rest = map(jnp.concatenate, zip(*sums, strict=True))
+    return (leading - b) + rest
+
+
+def _split_sums(A: DeviceMatrix, x: Array, grid: Array) -> list[Array]:
+    if isinstance(A, DenseMatrix):
+        return [part.sum(1) for part in _split_products(A.values, x[None], grid[:, None])]
+    assert isinstance(A, SortedMatrix)
+    parts = _split_products(A.by_row.values, x[A.by_row.columns], grid[A.by_row.rows])
+    return [multiply(A.by_row._replace(values=part), jnp.ones_like(x)) for part in parts]
+
+
+def _split_products(a: Array, x: Array, grid: Array) -> tuple[Array, Array]:
+    """``a * x`` as a multiple of ``grid``, and the rest. Halves multiply exactly (Dekker)."""
+    kind = jnp.finfo(x.dtype)
+    a_high, x_high = (lax.reduce_precision(v, kind.nexp, (kind.nmant - 1) // 2) for v in (a, x))
+    leading = jnp.round(a_high * x_high / grid) * grid
+    return leading, (a_high * x_high - leading) + (a_high * (x - x_high) + (a - a_high) * x)
