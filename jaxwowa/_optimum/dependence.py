@@ -1,18 +1,21 @@
-"""Whether float32 can tell the free columns apart.
+"""Whether a bound in float32 can be trusted, where decisions have no limits.
 
-Between nearly dependent columns, a reduced cost that is zero to rounding can hide a steep slope.
-In float32 that happens to ordinary data, such as the powers of a year, and such columns cannot be
-told from exactly dependent ones. So with either kind no bound is claimed.
+A reduced cost that is zero to rounding can hide a steep slope between nearly dependent columns,
+such as the powers of a year, or a gentle one that goes on for ever, as in a near arbitrage. Float32
+cannot tell these from columns that are exactly dependent, or from a ray that is exactly level. So
+with any of them no bound is claimed.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .faces import row_scales
-from .judge import Judged, remote_sides
+from .._solvers.smoothed.steps import generic_vector
+from .faces import Face, row_scales
+from .hopes import along_ray
+from .judge import Judged, column_sizes, remote_sides, slope_rounding
 from .model import DeviceModel
-from .numerics import divide, dot, rounding
+from .numerics import divide, dot, epsilon, least_squares, rounding
 
 _MOST_COLUMNS = 500  # as in the audit
 
@@ -42,10 +45,39 @@ def _independent(model: DeviceModel, answer: Judged, units: Array) -> Array:
     return jnp.isfinite(factor).all()
 
 
-def unless_dependent(model: DeviceModel, answer: Judged, units: Array) -> Judged:
-    if model.dtype != jnp.float32 or not model.region.signed or model.size > _MOST_COLUMNS:
+def _has_level_ray(model: DeviceModel, answer: Judged, units: Array) -> Array:
+    """Whether x can run off along a ray on which the objective's terms cancel, as in an arbitrage.
+
+    Such a ray keeps every tie, but for those that the dual point only just holds. So it is sought
+    in the null space of the face of a dual point that is pushed a little away from the centre.
+    """
+    x, prices, margin = answer.x, answer.prices, epsilon(units) ** 0.5
+    down, up = remote_sides(model, x, units)
+    flat = jnp.abs(model.slopes(prices, x)) <= slope_rounding(model, prices)[1]
+    columns = jnp.where((down | up) & flat, units, 0)
+    pairs = zip(model.terms, prices.points, strict=True)
+    pushed = tuple(v + margin * (v - term.total * term.p) for term, v in pairs)
+    face = Face(model, x, prices._replace(points=pushed), columns)
+    probe = jnp.sign(columns) * generic_vector(model.size).astype(x.dtype)
+    direction = columns * (probe - least_squares(face.apply, face.adjoint, face.apply(probe)))
+    products = column_sizes(model, prices)[0]
+
+    def level(ray: Array) -> Array:
+        ray = jnp.where(jnp.where(ray > 0, up, down), ray, 0)
+        rate, size, stray = along_ray(model, ray)
+        size = jnp.minimum(size, dot(products, jnp.abs(ray)))  # no products, no rounding
+        return (stray <= margin) & (jnp.abs(rate) < margin * size)
+
+    return jax.vmap(level)(jnp.stack([direction, -direction])).any()
+
+
+def unless_ill_posed(model: DeviceModel, answer: Judged, units: Array) -> Judged:
+    if model.dtype != jnp.float32 or not model.region.signed:
         return answer
-    doubted = ~_independent(model, answer, units) & jnp.isfinite(answer.value)
+    doubted = _has_level_ray(model, answer, units)
+    if model.size <= _MOST_COLUMNS:
+        doubted |= ~_independent(model, answer, units)
+    doubted &= jnp.isfinite(answer.value)
     if model.ridge is not None:
         doubted &= model.ridge == 0
     return answer._replace(

@@ -57,6 +57,13 @@ def looks_infeasible(machine: Machine, state: State) -> Array:
 def looks_unbounded(model: DeviceModel, drift: Array) -> Array:
     """Whether x drifts in a direction that improves the objective and that nothing stops."""
     ray = jnp.where(jnp.isinf(jnp.where(drift > 0, model.upper, model.lower)), drift, 0)
+    (rate, size, stray), noise = along_ray(model, ray), epsilon(ray) ** 0.5
+    return (stray <= noise) & (-rate > size * jnp.maximum(_DECISIVE * stray, noise))
+
+
+def along_ray(model: DeviceModel, ray: Array) -> tuple[Array, Array, Array]:
+    """Far along a ray: the objective's slope, the size of the terms that sum to it, and how fast
+    the ray strays from a constraint or a row, relative to its terms."""
     pairs = list(zip(model.terms, model.movements(ray), strict=True))
     slopes = model.linear * ray[None]
     rates = model.by_function(
@@ -65,8 +72,6 @@ def looks_unbounded(model: DeviceModel, drift: Array) -> Array:
     sizes = model.by_function(
         jnp.abs(slopes).sum(1), [term.mass * dot(term.p, jnp.abs(y)) for term, y in pairs]
     )
-    rates = divide(rates, sizes)
     rows = divide(model.A.apply(ray), model.A.map(jnp.abs).apply(jnp.abs(ray)))
-    strays = jnp.concatenate([rates[1:], jnp.where(model.equality, jnp.abs(rows), rows)])
-    stray, noise = strays.max(initial=0), epsilon(ray) ** 0.5
-    return (stray <= noise) & (-rates[0] > jnp.maximum(_DECISIVE * stray, noise))
+    rows = jnp.where(model.equality, jnp.abs(rows), rows)
+    return rates[0], sizes[0], jnp.concatenate([divide(rates, sizes)[1:], rows]).max(initial=0)

@@ -18,7 +18,7 @@ from .._solvers.smoothed.engine import Machine
 from .._solvers.smoothed.pdhg import check, take_steps
 from .._solvers.smoothed.saddle import Iterate
 from .._solvers.smoothed.state import State
-from .dependence import unless_dependent
+from .dependence import unless_ill_posed
 from .hopes import at_rest, budgets_fit, looks_infeasible, looks_unbounded
 from .judge import Judged, cleaned, judge, polished
 from .model import DeviceModel, Prices
@@ -143,7 +143,7 @@ def solve_on_device(
         state, answer, _MARGIN * tol, 0 * look, look, state.anchor, state.error, ~possible
     )
     course = repeat_while(lambda course: ~course.over, one_round, course, like)
-    answer = unless_dependent(model, course.answer, units) if polish else course.answer
+    answer = unless_ill_posed(model, course.answer, units) if polish else course.answer
     return answer, course.state.iterations
 
 
