@@ -1,24 +1,29 @@
 """The audit's verdict on a result of ``optimum``, in float64 on the host.
 
-x is judged as it is. The dual point is only a witness, and any admissible one gives a valid bound,
-so it is first mended and polished as a solver's would be.
+The dual point is only a witness, and any admissible one gives a valid bound, so it is first mended
+and polished as a solver's would be. Of x, nothing is forgiven but the rounding of its float type.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._audit.audit import compare
-from .._audit.bound import NO_PROOF, Proof, lagrangian
-from .._audit.point import measure
+from .._audit.audit import Audit, compare
+from .._audit.bound import NO_PROOF, Proof, lagrangian, prove
+from .._audit.point import Measured, measure
 from .._audit.verify import Verification
 from .._model.arrays import Array
 from .._model.duals import fits, from_duals
 from .._model.model import DualPoint, Model
-from .._model.precision import EPS
+from .._model.precision import EPS, ROUNDING
 from .._model.problem import Problem, lower
 from .._model.solution import Duals
 from .._prepare.certify import finished_dual, polished_dual
+from .._prepare.cleaning import clean_fully
+from .._prepare.polish import polish
+from .numerics import rounding
 
 _AGREEMENT = 100  # between a figure and its recomputation, in roundings of the products summed
 
@@ -44,8 +49,61 @@ def _ridge_proof(model: Model, dual: DualPoint | None, ridge: float) -> Proof:
 
     worst = np.minimum(least(linear.reduced - doubt), least(linear.reduced + doubt))
     bound = linear.constant - linear.error * linear.size + worst.sum()
-    rounding = 8 * EPS * (linear.size + np.abs(worst).sum())
-    return Proof(float(bound), 0.0, float(rounding), 4 * linear.error)
+    flat = np.abs(linear.reduced) <= ROUNDING * linear.column_size
+    lost = 8 * EPS * (linear.size + np.abs(worst).sum()) + np.abs(worst[flat]).sum()
+    return Proof(float(bound), 0.0, float(lost), 4 * linear.error)
+
+
+def _proofs(
+    model: Model, x: Array, given: DualPoint, ridge: float, precision: float
+) -> Iterator[tuple[DualPoint | None, Proof]]:
+    """The dual point, mended, and then polished in each way that may give a better bound."""
+    dual, proof = finished_dual(model, given)
+    yield dual, _ridge_proof(model, dual, ridge) if ridge > 0 else proof
+    tangent = replace(model.objective, linear=model.objective.linear + ridge * x)
+    linearised = replace(model, objective=tangent)
+    if dual is None or (linear := lagrangian(linearised, dual, ray=False)) is None:
+        return
+    if not ridge > 0:
+        yield polished_dual(model, x, dual, proof)
+    # The slopes that the device took for zero are made so, however near the variable bounds are.
+    flat = (np.abs(linear.reduced) <= precision * linear.column_size) | ~x.any()
+    down, up = flat & (x > model.region.lower), flat & (x < model.region.upper)
+    dual = polish(linearised, dual, down, up)
+    yield dual, _ridge_proof(model, dual, ridge) if ridge > 0 else prove(model, dual)
+
+
+def _measure(model: Model, x: Array, ridge: float) -> Measured:
+    measured, added = measure(model, x), ridge / 2 * float(x @ x)
+    level = measured.objective
+    level = level._replace(value=level.value + added, size=level.size + added)
+    return measured._replace(objective=level)
+
+
+def _compare(measured: Measured, proof: Proof, dual: DualPoint | None, precision: float) -> Audit:
+    """If the bound is 0 in float64, the value need only be 0 in the precision of x."""
+    level = measured.objective
+    if not abs(proof.bound) - proof.rounding <= level.zero < precision * level.size:
+        return compare(measured, proof, dual)
+    rough = measured._replace(objective=level._replace(zero=precision * level.size))
+    found = compare(rough, proof, dual)
+    return found._replace(scale=min(found.scale, level.size))
+
+
+def _feasible_to_rounding(
+    model: Model, x: Array, measured: Measured, precision: float, tol: float
+) -> bool:
+    """The device's test: the box and the rows hold to rounding, and the constraints to tol."""
+    region = model.region
+    outside = np.abs(x - np.clip(x, region.lower, region.upper))
+    return bool(
+        (outside <= precision * np.abs(x)).all()
+        and (measured.row_excess <= precision * (np.abs(region.b) + region.activity(x))).all()
+        and all(
+            level.value <= precision * level.size + tol * abs(function.constant)
+            for level, function in zip(measured.constraints, model.constraints, strict=True)
+        )
+    )
 
 
 def _refusal(message: str) -> Verification:
@@ -70,20 +128,26 @@ def verify_claim(problem: Problem, claim: Claim, tol: Any) -> Verification:
     if not np.isfinite(x).all():
         return _refusal("There is no point: x is not finite.")
 
-    measured, added = measure(model, x), ridge / 2 * float(x @ x)
-    level = measured.objective
-    level = level._replace(value=level.value + added, size=level.size + added)
-    dual, proof = finished_dual(model, from_duals(lowered, model, claim.duals))
-    if ridge > 0:
-        proof = _ridge_proof(model, dual, ridge)
-    elif dual is not None and proof is not NO_PROOF:
-        dual, proof = polished_dual(model, x, dual, proof)
-    found = compare(measured._replace(objective=level), proof, dual)
+    measured, precision = _measure(model, x, ridge), rounding(claim.x)
+    given = from_duals(lowered, model, claim.duals)
+    dual, proof = None, NO_PROOF
+    for witness in _proofs(model, x, given, ridge, precision):
+        dual, proof = max(witness, (dual, proof), key=lambda each: each[1].bound)
+        if (found := _compare(measured, proof, dual, precision)).gap <= tol:
+            break
+    if found.error > tol and _feasible_to_rounding(model, x, measured, precision, tol):
+        # A float32 x may be unable to hold a row with b = 0 to tol. Then a point that is exactly
+        # feasible must pass in its place, and the value at x must be as near to the bound.
+        repaired = clean_fully(model, x, overshoot=0.5, dual=dual)
+        if repaired is not None:
+            other = _compare(_measure(model, repaired, ridge), proof, dual, precision)
+            gap = max(other.gap, abs(found.value - other.bound) / other.scale)
+            found = min(found, other._replace(value=found.value, gap=gap), key=lambda a: a.error)
 
     noise, sign = _AGREEMENT * float(np.finfo(claim.x.dtype).eps), lowered.sign
     y, products = lowered.C @ x + lowered.offset, abs(lowered.C) @ abs(x) + abs(lowered.offset)
     known = np.isfinite(y)  # an outcome that counts for nothing may not be
-    slack, fault = noise * level.size, None
+    slack, fault = noise * measured.objective.size, None
     if not found.violation <= tol:
         fault = f"x violates a constraint by {found.violation:.1e}, more than {tol:g}."
     elif not abs(sign * float(claim.value) - found.value) <= slack + 1e-3 * tol * found.scale:

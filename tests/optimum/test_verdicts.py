@@ -1,9 +1,13 @@
 """Problems on which a careless stopping test accepts a wrong answer, padded to one shape."""
 
+from dataclasses import replace
 from functools import cache
+from itertools import product
 
+import jax
 import numpy as np
 import pytest
+from scipy.optimize import isotonic_regression
 
 import jaxwowa as jw
 from tests.optimum.support import compiled
@@ -145,3 +149,103 @@ def test_a_problem_with_no_optimum_stops_early(data):
     result = solver()(*data)
     assert not result.converged
     assert result.iterations < 3000
+
+
+def in_float32(data):
+    """The result, and the problem that it answers."""
+    data = [np.float32(array) for array in data]
+    return solver()(*data), stated(*data)
+
+
+def returns(seed):
+    rng = np.random.default_rng(seed)
+    return rng.normal(0.002, 0.03, (M, Q)) + rng.normal(0, 0.02, (M, 1))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    ("total", "lower", "upper", "offset"),
+    [(1, -np.inf, np.inf, 0), (1, -3, np.inf, 0), (0, -np.inf, np.inf, 0.03), (0, -1, 1, 0)],
+    ids=["long-short", "limited shorts", "an overlay whose row has b = 0", "best left empty"],
+)
+def test_verify_accepts_a_right_portfolio_in_float32(total, lower, upper, offset, seed):
+    held = offset * np.random.default_rng(seed + 100).normal(size=M)
+    rows = {"A": np.ones((1, Q)), "b": total, "lower": lower, "upper": upper}
+    result, problem = in_float32(padded(returns(seed), np.eye(5)[-1], offset=held, **rows))
+    assert result.converged
+    assert result.value == pytest.approx(jw.solve(problem, "highs").value, rel=1e-5)
+    assert (check := jw.verify(problem, result)).proved, check.message
+    assert not jw.verify(problem, replace(result, x=result.x + np.float32(1e-4)))
+
+
+def test_verify_accepts_an_exact_fit_in_float32():
+    X = np.random.default_rng(0).normal(size=(60, 3))
+    data = fit(X, X @ [1, 2, 3], [0, 1])
+    result = in_float32(data)[0]
+    np.testing.assert_allclose(result.x[:3], [1, 2, 3], atol=1e-5)
+    assert result.converged
+    assert (check := jw.verify(stated(*data), result)).proved, check.message
+    assert not jw.verify(stated(*data), replace(result, value=result.value + np.float32(1e-3)))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("edge", [1e-8, -1e-3])
+def test_float32_does_not_mistake_a_near_arbitrage_for_an_optimum(edge, seed):
+    """Swapping asset 0 for the last one gains ``edge`` in the tail, once it is hedged."""
+    C, w = returns(seed)[:40, :4], [0, 1]
+    hedges = jw.Polyhedron(A_eq=np.ones((1, 3)), b_eq=0, lower=-np.inf)
+    swap = jw.Problem(C[:, :3], offset=C[:, 3] - C[:, 0], maximize=jw.Wowa(w), over=hedges)
+    C[:, 3] += edge - jw.solve(swap, "highs").value
+    result, problem = in_float32(padded(C, w, A=np.ones((1, 4)), b=1, lower=-np.inf))
+    exact = jw.solve(problem, "highs")
+    assert exact.status == ("unbounded" if edge > 0 else "optimal")
+    assert result.converged == (edge < 0)
+    assert result.bound == (np.inf if edge > 0 else pytest.approx(exact.value, rel=1e-4))
+
+
+def markov(C, A, b):
+    over = jw.Polyhedron(A_eq=A, b_eq=b)
+    return jw.Problem(C, maximize=jw.Wowa(np.array([1, 2, 4, 8]) / 15), over=over)
+
+
+def test_a_markov_decision_process_converges_in_float32():
+    """Its rows' multipliers are 100 times its rewards, and cancel in every reduced cost."""
+
+    def solve(*data):
+        return (result := jw.optimum(markov(*data), max_iterations=6000)).value, result
+
+    solver, states = compiled(jax.grad(solve, 2, has_aux=True)), 12
+    starts = np.full(states, 1 / states), np.eye(states)[0]
+    for seed, discount, start in product(range(10), [0.9, 0.99], starts):
+        rng = np.random.default_rng(seed)
+        moves = rng.dirichlet(np.ones(states), 3 * states).T
+        A = np.eye(states).repeat(3, 1) - discount * moves
+        data = [np.float32(array) for array in (rng.random((4, 3 * states)), A, start)]
+        (gradient, result), exact = solver(*data), jw.solve(markov(*data), "highs")
+        assert result.converged
+        assert result.value == pytest.approx(exact.value, rel=1e-5)
+        np.testing.assert_allclose(gradient, exact.duals.equalities, rtol=1e-3)
+        assert (check := jw.verify(markov(*data), result)).proved, check.message
+
+
+def proximal(v):
+    """With a ridge of 1, the proximal step of the sorted-L1 norm with weights 6, 5, ..., 1."""
+    pairs, free = np.r_[np.eye(6), -np.eye(6)].astype(v.dtype), jw.Polyhedron(lower=-np.inf)
+    norm = 21 * jw.Wowa(np.arange(6, -6, -1).clip(0) / 21)
+    return jw.Problem(pairs, minimize=norm - jw.Linear(x=v), over=free)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_ridge_whose_answer_is_zero_converges_at_once(dtype):
+    solver = compiled(lambda v: jw.optimum(proximal(v), ridge=1))
+    for seed, size in product(range(5), [0, 1e-6, 0.01, 1, 30]):
+        v = (size * np.random.default_rng(seed).normal(size=6)).astype(dtype)
+        order, x = np.argsort(-abs(v)), np.empty(6)
+        x[order] = isotonic_regression(abs(v)[order] - np.arange(6, 0, -1), increasing=False).x
+        result = solver(v)
+        assert result.converged
+        assert result.iterations < 300
+        np.testing.assert_allclose(result.x, np.sign(v) * x.clip(0), atol=1e-5 * x.clip(0).max())
+        assert (check := jw.verify(proximal(v), result)).proved, check.message
+    nothing = replace(solver(0 * v), duals=result.duals)
+    assert not jw.verify(proximal(v), nothing)
