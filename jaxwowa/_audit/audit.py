@@ -19,6 +19,10 @@ _DECISIVE = 1e3  # a ray must improve the objective this many times faster than 
 
 
 class Audit(NamedTuple):
+    """A point, a dual bound, and how far they are from proving each other optimal."""
+
+    point: Measured
+    proof: Proof
     value: float
     bound: float
     gap: float
@@ -33,12 +37,12 @@ class Audit(NamedTuple):
         return max(errors) if all(error >= 0 for error in errors) else np.inf
 
 
-def compare(point: Measured, proof: Proof, dual: DualPoint | None, dropped: float = 0.0) -> Audit:
+def compare(point: Measured, proof: Proof, dropped: float = 0.0) -> Audit:
     """``dropped`` is a constant left out of the objective, with which the gap must hold too."""
     value, size, zero = point.objective.value, point.objective.size, point.objective.zero
     scale = max(min(_REMAINDER * abs(value), abs(value + dropped)) if dropped else abs(value), TINY)
     # Weights are rounded, so outcomes that cancel under them leave the bound in doubt.
-    levels = (point.objective, *point.constraints)
+    levels, dual = (point.objective, *point.constraints), proof.dual
     shares = [1.0] if dual is None else [1.0, *dual.multipliers]
     doubt = proof.doubt * sum(s * at.spread for s, at in zip(shares, levels, strict=False) if s)
     doubt = float(doubt) if doubt < np.inf else 0.0
@@ -52,11 +56,11 @@ def compare(point: Measured, proof: Proof, dual: DualPoint | None, dropped: floa
         # An optimum of 0 has no relative error: both figures are 0 as far as float64 can tell.
         scale = max(size, distance / ROUNDING, TINY)
     gap = distance / scale if np.isfinite(value) and (scale > TINY or not distance) else np.inf
-    return Audit(value, bound, float(gap), point.violation, proof.residual, scale)
+    return Audit(point, proof, value, bound, float(gap), point.violation, proof.residual, scale)
 
 
 def audit(model: Model, x: Array, dual: DualPoint | None) -> Audit:
-    return compare(measure(model, x), prove(model, dual), dual)
+    return compare(measure(model, x), prove(model, dual))
 
 
 def proves_infeasible(model: Model, dual: DualPoint) -> bool:

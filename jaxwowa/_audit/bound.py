@@ -28,10 +28,13 @@ class Lagrangian(NamedTuple):
 
 
 class Proof(NamedTuple):
+    """A dual bound, and the dual point behind it. That of a search has none."""
+
     bound: float  # -inf if nothing is proved
     residual: float  # the worst relative reduced cost that points along an unlimited variable
     rounding: float = 0.0  # how much was taken off the bound for rounding
     doubt: float = 0.0  # the share by which the dual point may be off, in weighing the outcomes
+    dual: DualPoint | None = None
 
 
 NO_PROOF = Proof(-np.inf, np.inf)
@@ -105,7 +108,7 @@ def least_value(model: Model, dual: DualPoint, linear: Lagrangian) -> Proof:
             bound, share, worst = hope, moved, np.where(flat, idle, worst)
     rounding = 8 * EPS * (linear.size + np.abs(worst).sum()) if np.isfinite(bound) else 0.0
     bound = float(bound) if bound < np.inf else -np.inf
-    return Proof(bound, residual, float(rounding), 4 * linear.error + 2 * share)
+    return Proof(bound, residual, float(rounding), 4 * linear.error + 2 * share, dual)
 
 
 @np.errstate(all="ignore")

@@ -27,14 +27,32 @@ class Level(NamedTuple):
     zero: float  # the largest value that rounding alone explains
     omegas: tuple[Array, ...]  # of each term
 
+    @property
+    def violated(self) -> bool:
+        """Whether a constraint at this level is, by more than rounding."""
+        return self.value > max(self.zero, 8 * EPS * self.size)
+
 
 class Measured(NamedTuple):
+    """A point with its value and its violation."""
+
+    x: Array
     objective: Level
     constraints: tuple[Level, ...]
     excess: Array  # of each constraint, beyond rounding
     row_excess: Array  # of each row, beyond rounding
     violation: float
     products: tuple[Array, ...]  # each term's operator.apply(x)
+
+    @property
+    def feasible(self) -> bool:
+        """Whether its rows and constraints hold to rounding. A tolerance could be worth a lot."""
+        return not (self.row_excess.any() or any(level.violated for level in self.constraints))
+
+    def rank(self, tol: float) -> tuple[float, float]:
+        """Points are ordered by feasibility, and then by value."""
+        key = max(self.violation, tol if self.feasible else 2 * tol), self.objective.value
+        return (np.inf, np.inf) if np.isnan(key).any() else key
 
 
 def measure_function(function: Function, x: Array, products: list[Array]) -> Level:
@@ -139,4 +157,4 @@ def measure(model: Model, x: Array) -> Measured:
     if model.count is not None:
         violation = float(np.maximum(violation, _miscount(model.count, x)))
     beyond = np.maximum(rows - ROUNDING * (np.abs(region.b) + activity), 0)
-    return Measured(objective, tuple(constraints), excess, beyond, violation, tuple(products))
+    return Measured(x, objective, tuple(constraints), excess, beyond, violation, tuple(products))

@@ -17,9 +17,12 @@ from .point import Level, Measured, measure, measure_levels
 class Quotient(NamedTuple):
     """The objective over the denominator at one point."""
 
-    x: Array
     measured: Measured
     bottom: Level  # of the denominator itself, whichever its curvature
+
+    @property
+    def x(self) -> Array:
+        return self.measured.x
 
     @property
     def top(self) -> Level:
@@ -56,7 +59,7 @@ def measure_denominator(model: Model, denominator: Denominator, x: Array) -> Lev
 
 
 def measure_ratio(model: Model, denominator: Denominator, x: Array) -> Quotient:
-    return Quotient(x, measure(model, x), measure_denominator(model, denominator, x))
+    return Quotient(measure(model, x), measure_denominator(model, denominator, x))
 
 
 def measure_ray(model: Model, denominator: Denominator, ray: Array) -> Quotient:
@@ -84,7 +87,7 @@ def prove_level(
     proof = prove(apart, replace(dual, multipliers=np.append(1.0, dual.multipliers)))
     # A huge x must not excuse an error that would matter at points of ordinary size.
     proved = is_never_negative(proof, point.top.size / max(1.0, np.abs(point.x).max()))
-    return Proof(level if proved else -np.inf, proof.residual)
+    return Proof(level if proved else -np.inf, proof.residual, dual=dual)
 
 
 def compare_ratio(point: Quotient, proof: Proof) -> Audit:
@@ -92,7 +95,8 @@ def compare_ratio(point: Quotient, proof: Proof) -> Audit:
     if point.counts and abs(top.value) <= top.zero and proof.bound == 0:
         scale = max(top.size / point.bottom.value, TINY)  # the numerator is 0 to rounding
     gap = abs(point.value - proof.bound) / scale if point.counts else np.inf
-    return Audit(point.value, proof.bound, gap, point.measured.violation, proof.residual, scale)
+    figures = point.value, proof.bound, gap, point.measured.violation, proof.residual, scale
+    return Audit(point.measured, proof, *figures)
 
 
 def proves_no_gain(model: Model, denominator: Denominator, dual: DualPoint) -> bool:

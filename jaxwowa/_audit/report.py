@@ -8,17 +8,17 @@ from .point import Measured
 
 
 @np.errstate(invalid="ignore")
-def outcomes_at(lowered: Lowered, x: Array, measured: Measured) -> Array:
+def outcomes_at(lowered: Lowered, measured: Measured) -> Array:
     """``C @ x + offset``, from a term's product if there is one."""
     for term, product in zip(lowered.model.terms, measured.products, strict=False):
         if term.operator.matrix is lowered.C:
             return product / term.operator.factor + lowered.offset
-    return lowered.C @ x + lowered.offset
+    return lowered.C @ measured.x + lowered.offset
 
 
-def levels_at(lowered: Lowered, x: Array, measured: Measured) -> Array:
+def levels_at(lowered: Lowered, measured: Measured) -> Array:
     """The value of each bounded expression."""
-    region, levels = lowered.model.region, []
+    region, x, levels = lowered.model.region, measured.x, []
     for is_row, number, sign, _, constant, is_count in lowered.places:
         if is_count:
             levels.append(np.abs(np.sign(x)).sum())  # NaN if there is no point

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.arrays import Array, dense
+from .._model.model import DualPoint
 from .._model.precision import EPS, ROUNDING, TINY
 from .._model.stacks import DualStack, ModelStack, TermStack, times, times_transposed
 from .audit import Audit
@@ -33,7 +34,7 @@ class StackAudit(NamedTuple):
     products: list[Array]
     figures: Array  # (members, 6): bound, gap, violation, and the proof's bound, rounding, doubt
 
-    def member(self, i: int, stack: ModelStack) -> tuple[Measured, Proof, Audit]:
+    def member(self, i: int, stack: ModelStack, x: Array, dual: DualPoint) -> Audit:
         owned: list[list[Array]] = [[] for _ in stack.constants]
         for term, omega in zip(stack.terms, self.omegas, strict=True):
             owned[term.owner].append(omega[i])
@@ -46,11 +47,9 @@ class StackAudit(NamedTuple):
         bound, gap, violation, least, rounding, doubt = self.figures[i].tolist()
         excesses = np.zeros(len(others)), np.zeros(stack.first.region.b.size)
         products = tuple(product[i] for product in self.products)
-        return (
-            Measured(objective, tuple(others), *excesses, violation, products),
-            Proof(least, 0.0, rounding, doubt),
-            Audit(objective.value, bound, gap, violation, 0.0, abs(objective.value)),
-        )
+        point = Measured(x, objective, tuple(others), *excesses, violation, products)
+        proof, value = Proof(least, 0.0, rounding, doubt, dual), objective.value
+        return Audit(point, proof, value, bound, gap, violation, 0.0, abs(value))
 
 
 def _partial_sums(values: Array) -> Array:

@@ -14,7 +14,7 @@ from .._model.ratios import at_level, positivity
 from .._model.solution import Solution, Status
 from .audit import Audit, compare, proves_infeasible, proves_unbounded
 from .bound import Proof, prove
-from .point import Measured, measure
+from .point import measure
 from .ratio import (
     compare_ratio,
     measure_ratio,
@@ -91,7 +91,7 @@ def verify(
     if shapes != [(q,), (q,), (m,)] or not fits(lowered, solution.duals):
         return Verification(False, np.inf, np.inf, np.inf, "The shapes are another problem's.")
 
-    measured, found = _audit(lowered, solution, x)
+    found = _audit(lowered, solution, x)
     integer, proved = lowered.is_discrete, True
     if solution.status == Status.INFEASIBLE:
         proof, fault = _infeasibility(lowered, solution), None
@@ -100,7 +100,7 @@ def verify(
             fault += " No ray exists if only the search could show it." * integer
     elif solution.status == Status.UNBOUNDED:
         proof = _unboundedness(lowered, solution, x, tol)
-        fault = _point_fault(lowered, solution, measured, found, tol)
+        fault = _point_fault(lowered, solution, found, tol)
         fault = fault if proof else "The ray does not prove that the problem is unbounded."
     else:
         proof, proved = f"Proved: x is optimal within {tol:g}.", not integer
@@ -109,26 +109,26 @@ def verify(
                 "Checked only feasibility and value; optimality is not proved. The bound is "
                 "HiGHS's own, from a search: a discrete problem has no dual point to check."
             )
-        fault = _point_fault(lowered, solution, measured, found, tol)
+        fault = _point_fault(lowered, solution, found, tol)
         fault = fault or _bound_fault(lowered.sign, solution, found, tol)
     figures = found.gap, found.violation, found.dual_residual
     return Verification(not fault, *figures, fault or proof, proved and not fault)
 
 
-def _audit(lowered: Lowered, solution: Solution, x: Array) -> tuple[Measured, Audit]:
+def _audit(lowered: Lowered, solution: Solution, x: Array) -> Audit:
+    """The bound of a search has no dual point, and is taken on trust."""
     model, denominator = lowered.model, lowered.denominator
     claim = Proof(lowered.sign * float(solution.bound), 0.0)
-    trusted = lowered.is_discrete
     if denominator is None:
-        measured = measure(model, x)
-        dual = None if trusted else from_duals(lowered, model, solution.duals)
-        return measured, compare(measured, claim if trusted else prove(model, dual), dual)
+        if not lowered.is_discrete:
+            claim = prove(model, from_duals(lowered, model, solution.duals))
+        return compare(measure(model, x), claim)
     point = measure_ratio(model, denominator, x)
-    if not trusted:
+    if not lowered.is_discrete:
         level = claim.bound if np.isfinite(claim.bound) else 0.0
         dual = from_duals(lowered, at_level(model, denominator, level), solution.duals)
         claim = prove_level(model, denominator, claim.bound, dual, point)
-    return point.measured, compare_ratio(point, claim)
+    return compare_ratio(point, claim)
 
 
 def _infeasibility(lowered: Lowered, solution: Solution) -> str:
@@ -182,15 +182,13 @@ def _differs(reported: float | Array, exact: float | Array, scale: float | Array
         return not np.all((reported == exact) | (np.abs(reported - exact) <= _AGREEMENT * scale))
 
 
-def _point_fault(
-    lowered: Lowered, solution: Solution, measured: Measured, found: Audit, tol: float
-) -> str | None:
-    x, value = np.asarray(solution.x, float), lowered.sign * found.value
+def _point_fault(lowered: Lowered, solution: Solution, found: Audit, tol: float) -> str | None:
+    value = lowered.sign * found.value
     if not found.violation <= tol:
         return f"x violates a constraint by {found.violation:.1e}, more than {tol:g}."
     if _differs(solution.value, value, found.scale if np.isfinite(value) else 0):
         return f"The value at x is {value!r}, not {solution.value!r}."
-    y, levels = outcomes_at(lowered, x, measured), levels_at(lowered, x, measured)
+    y, levels = outcomes_at(lowered, found.point), levels_at(lowered, found.point)
     known = np.isfinite(y)  # an outcome that counts for nothing may not be
     largest = np.abs(y[known]).max(initial=0)
     if _differs(np.asarray(solution.y)[known], y[known], largest):

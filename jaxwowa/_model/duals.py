@@ -28,8 +28,8 @@ def no_dual_point(model: Model) -> DualPoint:
     )
 
 
-def to_duals(lowered: Lowered, model: Model, dual: DualPoint | None) -> Duals:
-    """``model`` is the lowered one or, for a ratio, that at the level of its bound."""
+def to_duals(lowered: Lowered, dual: DualPoint | None) -> Duals:
+    model = lowered.certified
     own = np.full((len(lowered.sources), lowered.offset.size), 0.0 if dual else np.nan)
     dual, others = dual or no_dual_point(model), []
     for ((atom, sign), slot), v in zip(_slots(lowered), dual.points, strict=True):

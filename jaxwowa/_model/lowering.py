@@ -13,7 +13,7 @@ from .atoms import Count, Linear, Wowa
 from .expressions import Bound, Expression, Ratio
 from .functions import Source, function_of
 from .model import Cardinality, Function, Model
-from .ratios import Denominator
+from .ratios import Denominator, at_level
 from .regions import Polyhedron, Simplex
 
 
@@ -48,6 +48,11 @@ class Lowered:
         """Whether the model or a ratio's denominator takes a search."""
         below = self.denominator.function.terms if self.denominator else ()
         return self.model.is_discrete or not all(term.convex for term in below)
+
+    @property
+    def certified(self) -> Model:
+        """A model with the terms that a dual point has. A ratio's include the denominator's."""
+        return at_level(self.model, self.denominator, 0.0) if self.denominator else self.model
 
     @property
     def own_rows(self) -> int:

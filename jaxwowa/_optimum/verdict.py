@@ -20,7 +20,7 @@ from .._model.model import DualPoint, Model
 from .._model.precision import EPS, ROUNDING
 from .._model.problem import Problem, lower
 from .._model.solution import Duals
-from .._prepare.certify import finished_dual, polished_dual
+from .._prepare.certify import mended_proof, polished_proof
 from .._prepare.cleaning import clean_fully
 from .._prepare.polish import polish
 from .numerics import rounding
@@ -51,26 +51,26 @@ def _ridge_proof(model: Model, dual: DualPoint | None, ridge: float) -> Proof:
     bound = linear.constant - linear.error * linear.size + worst.sum()
     flat = np.abs(linear.reduced) <= ROUNDING * linear.column_size
     lost = 8 * EPS * (linear.size + np.abs(worst).sum()) + np.abs(worst[flat]).sum()
-    return Proof(float(bound), 0.0, float(lost), 4 * linear.error)
+    return Proof(float(bound), 0.0, float(lost), 4 * linear.error, dual)
 
 
 def _proofs(
     model: Model, x: Array, given: DualPoint, ridge: float, precision: float
-) -> Iterator[tuple[DualPoint | None, Proof]]:
+) -> Iterator[Proof]:
     """The dual point, mended, and then polished in each way that may give a better bound."""
-    dual, proof = finished_dual(model, given)
-    yield dual, _ridge_proof(model, dual, ridge) if ridge > 0 else proof
+    dual = (proof := mended_proof(model, given)).dual
+    yield _ridge_proof(model, dual, ridge) if ridge > 0 else proof
     tangent = replace(model.objective, linear=model.objective.linear + ridge * x)
     linearised = replace(model, objective=tangent)
     if dual is None or (linear := lagrangian(linearised, dual, ray=False)) is None:
         return
     if not ridge > 0:
-        yield polished_dual(model, x, dual, proof)
+        yield polished_proof(model, x, proof)
     # The slopes that the device took for zero are made so, however near the variable bounds are.
     flat = (np.abs(linear.reduced) <= precision * linear.column_size) | ~x.any()
     down, up = flat & (x > model.region.lower), flat & (x < model.region.upper)
     dual = polish(linearised, dual, down, up)
-    yield dual, _ridge_proof(model, dual, ridge) if ridge > 0 else prove(model, dual)
+    yield _ridge_proof(model, dual, ridge) if ridge > 0 else prove(model, dual)
 
 
 def _measure(model: Model, x: Array, ridge: float) -> Measured:
@@ -80,13 +80,13 @@ def _measure(model: Model, x: Array, ridge: float) -> Measured:
     return measured._replace(objective=level)
 
 
-def _compare(measured: Measured, proof: Proof, dual: DualPoint | None, precision: float) -> Audit:
+def _compare(measured: Measured, proof: Proof, precision: float) -> Audit:
     """If the bound is 0 in float64, the value need only be 0 in the precision of x."""
     level = measured.objective
     if not abs(proof.bound) - proof.rounding <= level.zero < precision * level.size:
-        return compare(measured, proof, dual)
+        return compare(measured, proof)
     rough = measured._replace(objective=level._replace(zero=precision * level.size))
-    found = compare(rough, proof, dual)
+    found = compare(rough, proof)
     return found._replace(scale=min(found.scale, level.size))
 
 
@@ -130,17 +130,17 @@ def verify_claim(problem: Problem, claim: Claim, tol: Any) -> Verification:
 
     measured, precision = _measure(model, x, ridge), rounding(claim.x)
     given = from_duals(lowered, model, claim.duals)
-    dual, proof = None, NO_PROOF
+    proof = NO_PROOF
     for witness in _proofs(model, x, given, ridge, precision):
-        dual, proof = max(witness, (dual, proof), key=lambda each: each[1].bound)
-        if (found := _compare(measured, proof, dual, precision)).gap <= tol:
+        proof = max(witness, proof, key=lambda each: each.bound)
+        if (found := _compare(measured, proof, precision)).gap <= tol:
             break
     if found.error > tol and _feasible_to_rounding(model, x, measured, precision, tol):
         # A float32 x may be unable to hold a row with b = 0 to tol. Then a point that is exactly
         # feasible must pass in its place, and the value at x must be as near to the bound.
-        repaired = clean_fully(model, x, overshoot=0.5, dual=dual)
+        repaired = clean_fully(model, x, overshoot=0.5, dual=proof.dual)
         if repaired is not None:
-            other = _compare(_measure(model, repaired, ridge), proof, dual, precision)
+            other = _compare(_measure(model, repaired, ridge), proof, precision)
             gap = max(other.gap, abs(found.value - other.bound) / other.scale)
             found = min(found, other._replace(value=found.value, gap=gap), key=lambda a: a.error)
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import _budget as budget
+from .._audit.audit import Audit
 from .._model.arrays import Array
 from .._model.model import DualPoint, Function, Model
 from . import rays
 from .basis import Orthogonalising
 from .centring import Centring
-from .certify import Checked, certify
+from .certify import certify
 from .change import Change
 from .magnitudes import Sample, equilibrate, samples
 from .remote import Loosening
@@ -30,8 +31,8 @@ class Canonical:
     def unit(self) -> float:
         return float(self.function_units[0])
 
-    def certify(self, x: Array, dual: DualPoint | None, tol: float) -> Checked:
-        """Clean x and polish the dual point. They are optimal if ``audit.error <= tol``."""
+    def certify(self, x: Array, dual: DualPoint | None, tol: float) -> Audit:
+        """Clean x and polish the dual point. They are optimal if the error is within ``tol``."""
         return certify(self.model, x, dual, tol, self.dropped)
 
     def infeasibility_proof(self, dual: DualPoint) -> DualPoint | None:

@@ -4,17 +4,15 @@ A solver's point passes only if it is feasible to rounding. One that is merely w
 can be better than every feasible point by a wide margin, and no dual point need show it.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._audit.audit import Audit, compare
-from .._audit.bound import NO_PROOF, Proof, prove
+from .._audit.bound import Proof, prove
 from .._audit.point import Measured, measure
 from .._model.arrays import Array
 from .._model.model import DualPoint, Model
 from .._model.precision import ROUNDING
-from .cleaning import breaks, clean, clean_fully, points_of, tangent
+from .cleaning import clean, clean_fully, points_of, tangent
 from .polish import mended, polish
 
 _FAR = 100.0  # a limit this many times further away than x is large is as good as none
@@ -23,70 +21,31 @@ _NOISE = 1e-9
 _OVERSHOOT = 0.5
 
 
-class Examined(NamedTuple):
-    """A point that has been cleaned and measured."""
-
-    x: Array
-    measured: Measured
-    feasible: bool  # to rounding
-
-    def standing(self, tol: float) -> tuple[float, float]:
-        return standing(self.measured, tol, self.feasible)
+def repaired(model: Model, x: Array) -> Measured:
+    """The point, moved onto the region's rows if it can be."""
+    return measure(model, clean(model.region, np.asarray(x, float))[0])
 
 
-class Checked(NamedTuple):
-    point: Examined
-    dual: DualPoint | None
-    proof: Proof
-    audit: Audit
-
-    @property
-    def x(self) -> Array:
-        return self.point.x
-
-    @property
-    def measured(self) -> Measured:
-        return self.point.measured
-
-
-def standing(measured: Measured, tol: float, feasible: bool = True) -> tuple[float, float]:
-    """Points are ranked by feasibility, then by value."""
-    rank = max(measured.violation, tol if feasible else 2 * tol), measured.objective.value
-    return (np.inf, np.inf) if np.isnan(rank).any() else rank
-
-
-def examine(model: Model, x: Array) -> Examined:
-    x, inside = clean(model.region, np.asarray(x, float))
-    measured = measure(model, x)
-    return Examined(x, measured, inside and not any(map(breaks, measured.constraints)))
-
-
-def pair(
-    point: Examined, dual: DualPoint | None, proof: Proof, tol: float, dropped: float
-) -> Checked:
+def pair(point: Measured, proof: Proof, tol: float, dropped: float) -> Audit:
     """The audit of the two, in which a point that is not feasible fails however near it is."""
-    found = compare(point.measured, proof, dual, dropped)
-    if not point.feasible:
-        found = found._replace(violation=max(found.violation, 2 * tol))
-    return Checked(point, dual, proof, found)
+    audit = compare(point, proof, dropped)
+    return audit if point.feasible else audit._replace(violation=max(audit.violation, 2 * tol))
 
 
 @np.errstate(all="ignore")
-def certify(model: Model, x: Array, dual: DualPoint | None, tol: float, dropped: float) -> Checked:
+def certify(model: Model, x: Array, dual: DualPoint | None, tol: float, dropped: float) -> Audit:
     """Each step after the first is taken only while the pair falls short of ``tol``."""
-    point = examine(model, x)
-    dual, proof = finished_dual(model, dual)
-    best = pair(point, dual, proof, tol, dropped)
-    if best.audit.error <= tol:
+    point, proof = repaired(model, x), mended_proof(model, dual)
+    best = pair(point, proof, tol, dropped)
+    if best.error <= tol:
         return best
-    if dual is not None and proof is not NO_PROOF:
-        dual, proof = polished_dual(model, point.x, dual, proof)
-        best = pair(point, dual, proof, tol, dropped)
-    near_zero = best.audit.scale + abs(np.nan_to_num(proof.bound, neginf=0.0)) < _NEAR
-    if not point.feasible and (best.audit.gap <= 2 * tol or near_zero or proof is NO_PROOF):
+    proof = polished_proof(model, point.x, proof)
+    best = pair(point, proof, tol, dropped)
+    near_zero = best.scale + abs(np.nan_to_num(proof.bound, neginf=0.0)) < _NEAR
+    if not point.feasible and (best.gap <= 2 * tol or near_zero or proof.dual is None):
         point = _within_constraints(model, best, tol) or point
-        best = pair(point, dual, proof, tol, dropped)
-    if best.audit.error <= tol or dual is None or not near_zero:
+        best = pair(point, proof, tol, dropped)
+    if best.error <= tol or (dual := proof.dual) is None or not near_zero:
         return best
 
     # The optimum is next to 0, so the least noise is a large share of it.
@@ -94,57 +53,52 @@ def certify(model: Model, x: Array, dual: DualPoint | None, tol: float, dropped:
     for side in (0.0, region.lower, region.upper):
         x = np.where(np.abs(x - side) <= _NOISE, side, x)
     if (x != point.x).any():
-        point = min(point, examine(model, x), key=lambda each: each.standing(tol))
+        point = min(point, repaired(model, x), key=lambda each: each.rank(tol))
     quiet = (np.where(np.abs(u) <= _NOISE, 0.0, u) for u in (dual.multipliers, dual.rows))
     pairs = zip(model.terms, dual.points, strict=True)
     points = tuple(np.where(np.abs(v) <= ROUNDING / 10 * t.mass, 0.0, v) for t, v in pairs)
-    exact = DualPoint(points, *quiet)
-    tight = _polished(model, exact, prove(model, exact), x > region.lower, x < region.upper)
-    dual, proof = max((dual, proof), tight, key=lambda each: each[1].bound)
-    return pair(point, dual, proof, tol, dropped)
+    exact = prove(model, DualPoint(points, *quiet))
+    tight = _polished(model, exact, x > region.lower, x < region.upper)
+    return pair(point, max(proof, tight, key=lambda each: each.bound), tol, dropped)
 
 
-def finished_dual(model: Model, dual: DualPoint | None) -> tuple[DualPoint | None, Proof]:
-    """The dual point, mended if a sign is wrong or a v is outside its polytope, and its proof."""
+def mended_proof(model: Model, dual: DualPoint | None) -> Proof:
+    """That of the dual point, once any wrong sign or v outside its polytope has been mended."""
     proof = prove(model, dual)
-    if dual is not None and proof is NO_PROOF and np.isfinite(dual.rows).all():
-        dual = mended(model, dual)
-        proof = prove(model, dual)
-    return dual, proof
+    if dual is not None and proof.dual is None and np.isfinite(dual.rows).all():
+        return prove(model, mended(model, dual))
+    return proof
 
 
-def polished_dual(model: Model, x: Array, dual: DualPoint, proof: Proof) -> tuple[DualPoint, Proof]:
-    """Rid the dual point of reduced costs that point at limits far from x, if that helps."""
+def polished_proof(model: Model, x: Array, proof: Proof) -> Proof:
+    """Rid the dual point of reduced costs that point at bounds far from x, if that helps."""
     lower, upper = model.region.box
     far = _FAR * max(1.0, np.abs(x).max())
     down, up = x - lower > far, upper - x > far
-    return _polished(model, dual, proof, down, up) if down.any() or up.any() else (dual, proof)
+    return _polished(model, proof, down, up) if down.any() or up.any() else proof
 
 
-def _within_constraints(model: Model, best: Checked, tol: float) -> Examined | None:
-    """A feasible point near one that breaks its constraints slightly, at little cost."""
-    measured, dual = best.measured, None if best.proof is NO_PROOF else best.dual
-    slight = measured.violation <= 2 * tol or measured.excess.max(initial=0) <= _NOISE
+def _within_constraints(model: Model, best: Audit, tol: float) -> Measured | None:
+    """A feasible point near one that violates its constraints slightly, at little cost."""
+    point, dual = best.point, best.proof.dual
+    slight = point.violation <= 2 * tol or point.excess.max(initial=0) <= _NOISE
     if not (slight and model.constraints):
         return None
-    slope = 0 * best.x if dual is None else tangent(model.objective, points_of(model, 0, dual))
-    allowance = max(3 * tol * best.audit.scale, _NOISE)
+    slope = 0 * point.x if dual is None else tangent(model.objective, points_of(model, 0, dual))
+    allowance = max(3 * tol * best.scale, _NOISE)
 
-    def hopeless(x: Array) -> bool:
-        return bool(slope @ (x - best.x) > allowance)
+    def too_costly(x: Array) -> bool:
+        return bool(slope @ (x - point.x) > allowance)
 
     for overshoot in (_OVERSHOOT, 0.0):  # a constraint may leave no room to overshoot into
-        x = clean_fully(model, best.x, overshoot=overshoot, dual=dual, hopeless=hopeless)
+        x = clean_fully(model, point.x, overshoot=overshoot, dual=dual, too_costly=too_costly)
         if x is not None:
-            return examine(model, x)
+            return repaired(model, x)
     return None
 
 
-def _polished(
-    model: Model, dual: DualPoint, proof: Proof, down: Array, up: Array
-) -> tuple[DualPoint, Proof]:
-    better = polish(model, dual, down, up)
-    if better is None or better is dual:
-        return dual, proof
+def _polished(model: Model, proof: Proof, down: Array, up: Array) -> Proof:
+    if proof.dual is None or (better := polish(model, proof.dual, down, up)) is proof.dual:
+        return proof
     found = prove(model, better)
-    return (better, found) if found.bound >= proof.bound else (dual, proof)
+    return found if better is not None and found.bound >= proof.bound else proof

@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .. import _budget as budget
-from .._audit.point import Level, measure_levels
+from .._audit.point import measure_levels
 from .._model.arrays import Array
 from .._model.model import DualPoint, Function, Model
-from .._model.precision import EPS, ROUNDING
+from .._model.precision import ROUNDING
 from .._model.regions import Region
 from .newton import Boxed, settle
 
@@ -57,11 +57,6 @@ def points_of(model: Model, function: int, dual: DualPoint) -> list[Array]:
     return [v for v, owner in zip(dual.points, model.owners, strict=True) if owner == function]
 
 
-def breaks(level: Level) -> bool:
-    """Whether a constraint at this level is broken by more than rounding."""
-    return level.value > max(level.zero, 8 * EPS * level.size)
-
-
 def _cut(function: Function, points: Sequence[Array]) -> tuple[Array, float]:
     """The row ``a @ x <= b`` that a constraint implies, given a dual point of each term."""
     offsets = sum(v @ term.offset for term, v in zip(function.terms, points, strict=True))
@@ -74,7 +69,7 @@ def clean_fully(
     *,
     overshoot: float = 0.0,
     dual: DualPoint | None = None,
-    hopeless: Callable[[Array], bool] | None = None,
+    too_costly: Callable[[Array], bool] | None = None,
 ) -> Array | None:
     """A nearby point that meets the constraints to rounding too, if some cuts lead to one.
 
@@ -85,11 +80,11 @@ def clean_fully(
     inner = int(np.count_nonzero((region.lower < x) & (x < region.upper)))
     for count in range(min(_CUT_ROUNDS + 2 * inner, _MOST_CUT_ROUNDS)):
         x, inside = clean(region, x)
-        if not inside or budget.overdue() or (hopeless is not None and hopeless(x)):
+        if not inside or budget.overdue() or (too_costly is not None and too_costly(x)):
             break
         rows, sides = [], []
         for j, level in enumerate(measure_levels(model, x)[0][1:]):
-            if breaks(level):
+            if level.violated:
                 margins[j] = margins[j] or overshoot * level.value
                 a, b = _cut(model.constraints[j], level.omegas)
                 if not count and dual is not None and dual.multipliers[j] > 0 and overshoot:

@@ -102,6 +102,7 @@ class Scaling(Change):
             for level, unit in zip((found.objective, *found.constraints), self.units, strict=True)
         )
         return found._replace(
+            x=self.point(found.x),
             objective=objective,
             constraints=tuple(constraints),
             excess=found.excess * self.units[1:],

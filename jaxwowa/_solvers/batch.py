@@ -15,10 +15,9 @@ from .._model.lowering import Lowered
 from .._model.problem import Problem, lower
 from .._model.solution import Solution, stack
 from .._prepare.canonical import canonical
-from .attempt import LIMITS, VERDICTS, Options, Start
+from .attempt import LIMITS, VERDICTS, Options, Result, Start
 from .conclude import conclude, cut_short
 from .continuous import adopt, solve_continuous
-from .finding import Finding
 from .options import check_choice, check_options, check_start
 from .progress import progress_bar
 from .smoothed import solve_smoothed_batch
@@ -91,7 +90,7 @@ def _findings(
     formulation: str,
     options: Options,
     devices: Sequence[Any] | None,
-) -> Iterator[tuple[int, Finding]]:
+) -> Iterator[tuple[int, Result]]:
     """Members that the budget leaves no time for are left out, with their points in ``starts``."""
     budget.check()
     solver = Solver(method, formulation)

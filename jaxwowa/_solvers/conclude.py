@@ -12,39 +12,38 @@ from .._model.arrays import Array
 from .._model.duals import to_duals
 from .._model.lowering import Lowered
 from .._model.solution import History, Solution, Status
-from .attempt import Attempt, Start
-from .finding import Finding, audited, audited_ratio
+from .attempt import Result, Start
 from .messages import message
 from .strategy import Solver
 
 
-def conclude(lowered: Lowered, found: Finding, tol: float, seconds: float) -> Solution:
-    attempt, audit, sign = found.attempt, found.audit, lowered.sign
+def conclude(lowered: Lowered, found: Result, tol: float, seconds: float) -> Solution:
+    audit, sign = found.audit, lowered.sign
     nothing = np.full(lowered.model.size, np.nan)
-    x = nothing if attempt.x is None else attempt.x.copy()  # it may be the read-only start
+    x = nothing if found.x is None else found.x.copy()  # it may be the read-only start
     if found.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         audit = audit._replace(
             bound=np.inf if found.status == Status.INFEASIBLE else -np.inf, gap=np.inf
         )
     return Solution(
         x=x,
-        y=outcomes_at(lowered, x, found.measured),
+        y=outcomes_at(lowered, audit.point),
         value=float(sign * audit.value) + 0.0,
         bound=float(sign * audit.bound) + 0.0,
         gap=float(audit.gap),
         violation=float(audit.violation),
         status=found.status,
         message=message(lowered, found, tol),
-        method=attempt.method,
-        iterations=int(attempt.iterations),
+        method=found.method,
+        iterations=int(found.iterations),
         seconds=seconds,
-        duals=to_duals(lowered, found.model, attempt.dual),
-        history=_history(attempt, audit, sign),
+        duals=to_duals(lowered, found.dual),
+        history=_history(found, audit, sign),
         rho=_rho(lowered),
-        levels=levels_at(lowered, x, found.measured),
-        ray=nothing if attempt.ray is None else attempt.ray,
+        levels=levels_at(lowered, audit.point),
+        ray=nothing if found.ray is None else found.ray,
         dual_residual=float(audit.dual_residual),
-        formulation=attempt.formulation,
+        formulation=found.formulation,
         tol=tol,
         labels=lowered.labels,
     )
@@ -52,10 +51,10 @@ def conclude(lowered: Lowered, found: Finding, tol: float, seconds: float) -> So
 
 def unsolved(lowered: Lowered, x: Array | None, method: str, tol: float) -> Solution:
     """Report a problem that the budget left no time for."""
-    model, attempt = lowered.model, Solver(method).unstarted(x)
+    model, result = lowered.model, Solver(method).unstarted(x)
     if lowered.denominator is None:
-        return conclude(lowered, audited(model, attempt), tol, 0.0)
-    return conclude(lowered, audited_ratio(model, lowered.denominator, attempt), tol, 0.0)
+        return conclude(lowered, result.audited(model), tol, 0.0)
+    return conclude(lowered, result.audited_ratio(model, lowered.denominator), tol, 0.0)
 
 
 def cut_short(
@@ -80,9 +79,9 @@ def _rho(lowered: Lowered) -> Array:
     return np.array([place.rho for place in lowered.places])
 
 
-def _history(attempt: Attempt, audit: Audit, sign: int) -> History:
+def _history(found: Result, audit: Audit, sign: int) -> History:
     """The solver's own checks, with the audited figures as the last entry."""
-    rows = np.empty((0, 5)) if attempt.history is None else attempt.history
-    last = [attempt.iterations, audit.value, audit.bound, audit.gap, audit.violation]
-    iterations, value, bound, *rest = np.vstack([rows[rows[:, 0] < attempt.iterations], last]).T
+    rows = np.empty((0, 5)) if found.history is None else found.history
+    last = [found.iterations, audit.value, audit.bound, audit.gap, audit.violation]
+    iterations, value, bound, *rest = np.vstack([rows[rows[:, 0] < found.iterations], last]).T
     return History(iterations.astype(int), sign * value + 0.0, sign * bound + 0.0, *rest)

@@ -38,11 +38,12 @@ class Subsystem(NamedTuple):
     upper: Array
 
 
-def conflict(lowered: Lowered, model: Model, ray: DualPoint) -> Subsystem:
+def conflict(lowered: Lowered, ray: DualPoint) -> Subsystem:
     """Each member that a message will name is needed. ``ray`` proves the model infeasible.
 
-    ``model`` is the lowered one, with any objective. A simplex's row and limits are one member.
+    A simplex's row and limits are one member.
     """
+    model = lowered.certified
     region, q = model.region, model.size
     ray = replace(ray, points=ray.points[len(model.objective.terms) :])
     model = Model(Function(np.zeros(q), 0.0), model.constraints, region.continuous())
@@ -77,8 +78,8 @@ def conflict(lowered: Lowered, model: Model, ray: DualPoint) -> Subsystem:
             found = solve_continuous(rest.after, Solver("highs"), _TRIAL, Start())
             if found.status in LIMITS:
                 return subsystem(kept)
-            if found.status == Status.INFEASIBLE and found.attempt.dual is not None:
-                kept = narrowed(trial, rest.dual(found.attempt.dual, ray=True))
+            if found.status == Status.INFEASIBLE and found.dual is not None:
+                kept = narrowed(trial, rest.dual(found.dual, ray=True))
                 members, block = members[kept[members]], 2 * block
             elif block > 1:
                 block //= 2

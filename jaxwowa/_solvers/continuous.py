@@ -5,14 +5,13 @@ from contextlib import suppress
 from dataclasses import replace
 
 from .. import _budget as budget
+from .._audit.audit import compare
 from .._model.model import Model
 from .._model.solution import Status
 from .._prepare.canonical import Canonical, canonical
-from .._prepare.certify import standing
-from .._prepare.cleaning import breaks
 from .._prepare.scaling import Style
-from .attempt import VERDICTS, Attempt, Options, Start
-from .finding import Finding, audited, restore
+from .attempt import VERDICTS, Options, Result, Start
+from .finding import restore
 from .strategy import Solver
 
 _STYLES = (
@@ -37,8 +36,8 @@ def solve_continuous(
     solver: Solver,
     options: Options,
     start: Start,
-    first: tuple[Canonical, Attempt] | None = None,
-) -> Finding:
+    first: tuple[Canonical, Result] | None = None,
+) -> Result:
     """``first`` is an attempt that has already been made on ``canonical(model)``."""
     best = None
     with suppress(budget.OverdueError):
@@ -46,7 +45,7 @@ def solve_continuous(
             if best.status != Status.NUMERICAL_ERROR or budget.expired():
                 break
     if best is None:
-        return audited(model, solver.unstarted(start.x))
+        return solver.unstarted(start.x).audited(model)
     # The clock may be what kept the point from being repaired.
     late = best.status == Status.NUMERICAL_ERROR and budget.expired()
     return best.saying(Status.TIME_LIMIT) if late else best
@@ -57,8 +56,8 @@ def _ever_better(
     solver: Solver,
     options: Options,
     start: Start,
-    first: tuple[Canonical, Attempt] | None,
-) -> Iterator[Finding]:
+    first: tuple[Canonical, Result] | None,
+) -> Iterator[Result]:
     """The best finding so far, after each attempt."""
     tol, tiers, styles, tried = options.tol, 1, list(_STYLES), set()
     form, attempt = first or (canonical(model), None)
@@ -73,7 +72,11 @@ def _ever_better(
         near = attempt.status == Status.OPTIMAL and found.audit.error <= _NEAR_MISS * tol
         if near and aim is options:
             aim = replace(options, tol=max(tol / _NEAR_MISS, 1e-13))
-        elif attempt.status == Status.OPTIMAL and form.orthogonalised and _is_inside(found, form):
+        elif (
+            attempt.status == Status.OPTIMAL
+            and form.orthogonalised
+            and _is_inside(model, form, found)
+        ):
             return  # it was solved in good coordinates, and float64 cannot hold the answer
         elif form.loosened and (attempt.status in VERDICTS or len(styles) == 1):
             tiers += 1
@@ -90,24 +93,19 @@ def _ever_better(
         attempt = None
 
 
-def _is_inside(found: Finding, form: Canonical) -> bool:
-    """Whether the point is clear of any limit that may have been left out."""
-    region, x, measured = found.model.region, found.attempt.x, found.measured
-    if x is None or measured.row_excess.any() or measured.excess[form.omitted].any():
+def _is_inside(model: Model, form: Canonical, found: Result) -> bool:
+    """Whether the point is clear of any bound or constraint that may have been left out."""
+    region, x, point = model.region, found.x, found.audit.point
+    if x is None or point.row_excess.any() or point.excess[form.omitted].any():
         return False
     return not (((x == region.lower) | (x == region.upper)) & (x != 0)).any()
 
 
-def _better(old: Finding, new: Finding, tol: float) -> Finding:
+def _better(old: Result, new: Result, tol: float) -> Result:
     """The later status, with the better point and the better bound of the two."""
     if new.status in VERDICTS:
         return new
-
-    def rank(found: Finding) -> tuple[float, float]:
-        measured = found.measured
-        broken = measured.row_excess.any() or any(map(breaks, measured.constraints))
-        return standing(measured, tol, not broken)
-
-    x = min((f for f in (new, old) if f.attempt.x is not None), key=rank, default=new).attempt.x
-    dual = max(new, old, key=lambda found: found.proof.bound).attempt.dual
-    return audited(new.model, replace(new.attempt, x=x, dual=dual))
+    primal = min(new, old, key=lambda found: (found.x is None, found.audit.point.rank(tol)))
+    dual = max(new, old, key=lambda found: found.audit.proof.bound)
+    audit = compare(primal.audit.point, dual.audit.proof)
+    return replace(new, x=primal.x, dual=dual.dual, evidence=audit)

@@ -202,7 +202,7 @@ class _Tracer:
         began, lowered = perf_counter(), lower(problem)
         found = find(lowered, Solver(self._method, memory=memory), self._options, start)
         if found.status == Status.OPTIMAL:
-            start = Start(found.attempt.x, found.attempt.dual)
+            start = Start(found.x, found.dual)
         return conclude(lowered, found, self._options.tol, perf_counter() - began), start
 
 

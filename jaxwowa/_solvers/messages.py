@@ -11,40 +11,38 @@ from .._model.precision import EPS, TINY
 from .._model.solution import Status
 from .._prepare.basis import dependent_columns
 from .._prepare.magnitudes import largest_at, samples, typical
+from .attempt import Result
 from .conflict import NAMED, conflict
-from .finding import Finding
 
 _WIDE = 1e6  # entries that differ by more than this factor are worth naming
 
 
-def message(lowered: Lowered, found: Finding, tol: float) -> str:
-    attempt, audit = found.attempt, found.audit
+def message(lowered: Lowered, found: Result, tol: float) -> str:
+    audit = found.audit
     best = f" with a gap of {audit.gap:.1e} and a violation of {audit.violation:.1e}"
-    best *= attempt.x is not None
+    best *= found.x is not None
     match found.status:
         case Status.OPTIMAL:
-            return f"Optimal within {tol:g}. {attempt.note}".strip()
+            return f"Optimal within {tol:g}. {found.note}".strip()
         case Status.INFEASIBLE:
-            return attempt.note or _conflict(lowered, found)
-        case Status.UNBOUNDED if attempt.ray is not None and not attempt.note:
-            names = _listed([lowered.column_name(j) for j in _largest_first(attempt.ray)])
+            return found.note or _conflict(lowered, found)
+        case Status.UNBOUNDED if found.ray is not None and not found.note:
+            names = _listed([lowered.column_name(j) for j in _largest_first(found.ray)])
             return f"The objective improves for ever along the ray; limit {names}."
         case Status.UNBOUNDED:
-            return attempt.note
+            return found.note
         case Status.TIME_LIMIT if budget.interrupted():
             text = f"Stopped by Ctrl-C{best}."
         case Status.TIME_LIMIT:
             text = f"Stopped at the time limit{best}; raise time_limit or tol."
         case Status.ITERATION_LIMIT:
             text = f"Stopped at the iteration limit{best}; raise max_iterations or tol."
-        case _ if attempt.ray is not None:  # a ratio that tends to 0, which has no relative error
+        case _ if found.ray is not None:  # a ratio that tends to 0, which has no relative error
             text = f"Could not certify {tol:g}{best}."
         case _:
             causes = _causes(lowered, found, tol) or "Raise tol, or try another method."
-            return " ".join(
-                filter(None, [f"Could not certify {tol:g}{best}.", attempt.note, causes])
-            )
-    return f"{text} {attempt.note}".strip()
+            return " ".join(filter(None, [f"Could not certify {tol:g}{best}.", found.note, causes]))
+    return f"{text} {found.note}".strip()
 
 
 def unlimited(lowered: Lowered, function: int, outcome: int, side: str) -> str:
@@ -68,10 +66,10 @@ def _listed(names: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def _conflict(lowered: Lowered, found: Finding) -> str:
-    if found.attempt.dual is None:
+def _conflict(lowered: Lowered, found: Result) -> str:
+    if found.dual is None:
         return "No point meets all the constraints; relax some of them."
-    parts = conflict(lowered, found.model, found.attempt.dual)
+    parts = conflict(lowered, found.dual)
     rows = np.flatnonzero(parts.rows).tolist()
     bounds = [lowered.constraint_name(j) for j in np.flatnonzero(parts.constraints).tolist()]
     bounds += [lowered.row_name(i) for i in rows if i >= lowered.own_rows]
@@ -84,18 +82,18 @@ def _conflict(lowered: Lowered, found: Finding) -> str:
     return f"No point meets all the constraints. These conflict: {parties}. So relax one of them."
 
 
-def _causes(lowered: Lowered, found: Finding, tol: float) -> str:
-    model, x, causes = lowered.model, found.attempt.x, []
+def _causes(lowered: Lowered, found: Result, tol: float) -> str:
+    model, x, causes = lowered.model, found.x, []
     if (columns := dependent_columns(model)).size:
         causes.append(
             f"Columns {_listed([lowered.column_name(j) for j in columns.tolist()])} are too nearly "
             "dependent for float64: centre and scale each (subtract its mean before taking "
             "powers), or drop one."
         )
-    elif x is not None and 100 * EPS * found.measured.objective.size > tol * found.audit.scale:
+    elif x is not None and 100 * EPS * found.audit.point.objective.size > tol * found.audit.scale:
         sizes = np.abs(model.objective.linear)
         for term, omega in zip(
-            model.objective.terms, found.measured.objective.omegas, strict=False
+            model.objective.terms, found.audit.point.objective.omegas, strict=False
         ):
             sizes = sizes + term.operator.magnitudes(omega)
         sizes = sizes * np.abs(x)
@@ -115,7 +113,7 @@ def _causes(lowered: Lowered, found: Finding, tol: float) -> str:
             f"The entries of {_listed([lowered.row_name(i) for i in wide])} differ by up to "
             f"{spans.max():.0e} times: rescale those variables, or use a smaller big-M."
         )
-    elif broken := _largest_first(np.nan_to_num(found.measured.row_excess[:count])):
+    elif broken := _largest_first(np.nan_to_num(found.audit.point.row_excess[:count])):
         causes.append(
             f"{_listed([lowered.row_name(i) for i in broken])} could not be met exactly: if they "
             "leave no room, relax one slightly."

@@ -18,7 +18,7 @@ from math import lcm
 import numpy as np
 
 from .. import _budget as budget
-from .._audit.bound import Proof
+from .._audit.bound import NO_PROOF, Proof
 from .._audit.ratio import (
     Quotient,
     are_joined,
@@ -37,8 +37,7 @@ from .._model.ratios import Denominator, at_level, positivity
 from .._model.solution import Status
 from .._prepare.cleaning import tangent
 from .._prepare.polish import mended, polish
-from .attempt import LIMITS, Attempt, Options, Start
-from .finding import Finding, audited_ratio
+from .attempt import LIMITS, Options, Result, Start
 
 _STEPS = 60  # convergence is superlinear, so a sound run takes under 10
 _ROUGH = 1e-3  # the tolerance of a step that only has to find a better point
@@ -67,7 +66,7 @@ _NOT_ATTAINED = (
     "only far enough out to come close. Limit the decisions that the ray moves."
 )
 
-Solve = Callable[[Model, Options, Start], Finding]
+Solve = Callable[[Model, Options, Start], Result]
 
 
 class Dinkelbach:
@@ -79,7 +78,8 @@ class Dinkelbach:
         self._discrete = at_level(model, denominator, -denominator.sign).is_discrete
         self._best: Quotient  # feasible, and it counts
         self._asymptote: Quotient | None = None  # of a ray, if that is better still
-        self._last: Finding | None = None
+        self._last: Result | None = None
+        self._task = model  # that the last result belongs to
         # A point that breaks a constraint by a rough tolerance would overstate the ratio.
         self._rough = 0.0 if model.constraints or self._discrete else _ROUGH
         self._exact = False  # whether the step's optimum seems to be 0, and must be found exactly
@@ -87,7 +87,7 @@ class Dinkelbach:
         self._iterations = self._moves = 0
         self._history: list[list[float]] = []
 
-    def run(self, start: Start) -> Finding:
+    def run(self, start: Start) -> Result:
         ending = self._begin(start)
         for _ in range(_STEPS):
             if ending := ending or self._step():
@@ -96,7 +96,7 @@ class Dinkelbach:
 
     # The first point
 
-    def _begin(self, start: Start) -> Finding | None:
+    def _begin(self, start: Start) -> Result | None:
         """Find a point that counts, or return why there is none."""
         model, denominator = self._model, self._denominator
 
@@ -116,19 +116,19 @@ class Dinkelbach:
         self._take(point)
         return None
 
-    def _without_gain(self, found: Finding) -> Finding:
+    def _without_gain(self, found: Result) -> Result:
         if found.status == Status.INFEASIBLE:
-            return self._ending(found.status, None, found.attempt.note, evidence=found)
+            return self._ending(found.status, None, found.note, found.dual)
         if found.status != Status.OPTIMAL or not self._is_never_negative(found):
-            return self._ending(Status.NUMERICAL_ERROR, None, found.attempt.note)
+            return self._ending(Status.NUMERICAL_ERROR, None, found.note)
         # A search leaves no proof, but the relaxation may give one.
-        if self._discrete and all(term.convex for term in found.model.terms):
-            relaxed = replace(found.model, region=found.model.region.continuous(), count=None)
+        if self._discrete and all(term.convex for term in self._task.terms):
+            relaxed = replace(self._task, region=self._task.region.continuous(), count=None)
             with budget.overtime():
                 relaxation = self._solve_model(relaxed, Options(self._tol), Start())
-            found = relaxation if is_never_negative(relaxation.proof) else found
+            found = relaxation if is_never_negative(relaxation.audit.proof) else found
         note = _NO_GAIN.format("numerator" if self._denominator.is_convex else "denominator")
-        return self._ending(Status.INFEASIBLE, None, note, evidence=found)
+        return self._ending(Status.INFEASIBLE, None, note, found.dual)
 
     def _ascend(self, origin: Quotient) -> Quotient | None:
         """Make a convex D positive while N stays negative. That is not a convex problem, so this
@@ -150,7 +150,7 @@ class Dinkelbach:
 
     # A step
 
-    def _step(self) -> Finding | None:
+    def _step(self) -> Result | None:
         """Returns the outcome, once there is one."""
         best, last = self._best, self._last
         if self._denominator.is_concave and best.gains:
@@ -164,7 +164,7 @@ class Dinkelbach:
         # With this added, tol is relative to the numerator and not to a difference near 0.
         shift = 0.0 if self._exact else abs(level) * best.bottom.value
         task = replace(task, objective=task.objective.plus(shift))
-        hint = Start(best.x, None if self._rough == _ROUGH else _carried(last, task))
+        hint = Start(best.x, None if self._rough == _ROUGH else self._carried(task))
         found = self._solve(task, tol, hint)
 
         if not self._discrete:
@@ -182,7 +182,7 @@ class Dinkelbach:
         if (ending := self._follow(found, level)) or self._moves > moves:
             return ending
         if self._exact:
-            return self._ending(Status.NUMERICAL_ERROR, best.x, found.attempt.note)
+            return self._ending(Status.NUMERICAL_ERROR, best.x, found.note)
         self._exact, self._rough = self._rough <= self._tol / 8, 0.0
         return None
 
@@ -205,18 +205,18 @@ class Dinkelbach:
         side = positivity(self._model, self._denominator).objective
         return replace(side, terms=tuple(term for term in side.terms if term.mass))
 
-    def _certificate(self, found: Finding, level: float) -> tuple[float, DualPoint] | None:
+    def _certificate(self, found: Result, level: float) -> tuple[float, DualPoint] | None:
         """The level that a convex step has proved, with the dual point of the model at that level.
 
         The multiplier of ``_domain`` adds more of N or D to N - level * D, which is another level.
         """
-        model, denominator, dual = self._model, self._denominator, found.attempt.dual
+        model, denominator, dual = self._model, self._denominator, found.dual
         if dual is None or found.status == Status.INFEASIBLE:
             return None
         if self._outside is not None:
             # The bound may rest on limits that only the domain implies.
-            implied = np.not_equal(found.model.region.box, model.region.box)
-            dual = polish(found.model, dual, *(implied | np.isinf(model.region.box))) or dual
+            implied = np.not_equal(self._task.region.box, model.region.box)
+            dual = polish(self._task, dual, *(implied | np.isinf(model.region.box))) or dual
             rows, count = model.region.b.size, len(model.constraints)
             (extra,) = (*dual.rows[rows:], *dual.multipliers[count:])
             side = positivity(model, denominator)
@@ -238,17 +238,17 @@ class Dinkelbach:
         proof = prove_level(model, denominator, level, dual, self._best)
         return (level, dual) if proof.bound > -np.inf else None
 
-    def _is_never_negative(self, found: Finding, shift: float = 0.0) -> bool:
+    def _is_never_negative(self, found: Result, shift: float = 0.0) -> bool:
         """Whether a step's objective is not, without the shift. A search is trusted."""
         if not self._discrete:
-            return is_never_negative(found.proof)
-        at = found.measured.objective
+            return is_never_negative(found.audit.proof)
+        at = found.audit.point.objective
         zero = found.status == Status.OPTIMAL and not shift and at.value >= -at.zero
-        return zero or shift <= found.proof.bound < np.inf
+        return zero or shift <= found.audit.proof.bound < np.inf
 
-    def _follow(self, found: Finding, level: float) -> Finding | None:
+    def _follow(self, found: Result, level: float) -> Result | None:
         """Act on the point or ray of a step that may have beaten the level."""
-        x, ray, best = found.attempt.x, found.attempt.ray, self._best
+        x, ray, best = found.x, found.ray, self._best
         if x is None or ray is None:
             point = self._feasible(x)
             return self._meet(point) if point is not None and self._beats(point, level) else None
@@ -275,7 +275,7 @@ class Dinkelbach:
         noise = max(10 * self._best.top.zero, point.top.zero + abs(level) * point.bottom.zero)
         return level * point.bottom.value - point.top.value > noise
 
-    def _meet(self, point: Quotient) -> Finding | None:
+    def _meet(self, point: Quotient) -> Result | None:
         """Act on a feasible point that beats the level."""
         if point.counts:
             self._take(point)
@@ -320,7 +320,7 @@ class Dinkelbach:
 
     # Points that do not count, in a search
 
-    def _in_pattern(self) -> Finding | None:
+    def _in_pattern(self) -> Result | None:
         """Solve for the ratio with the best point's whole numbers and zeros, to find any pole."""
         from .integer.fixing import pattern_box, relaxation, with_fixed
 
@@ -335,17 +335,17 @@ class Dinkelbach:
         found = Dinkelbach(*rest, self._solve_model, self._options).run(
             Start(x * (box[0] < box[1]))
         )
-        self._iterations += found.attempt.iterations
-        if found.attempt.x is None:
+        self._iterations += found.iterations
+        if found.x is None:
             return None
-        x, ray = with_fixed(found.attempt.x, *box), found.attempt.ray
+        x, ray = with_fixed(found.x, *box), found.ray
         if found.status == Status.UNBOUNDED and ray is not None:
             return self._unbounded(x, ray)
         if ray is None and (point := self._feasible(x)) and point.value < self._best.value:
             self._take(point)
         return None
 
-    def _rest(self, step: Finding, level: float) -> Finding | None:
+    def _rest(self, step: Result, level: float) -> Result | None:
         """No point with a large D beats the level. Find the largest D among those that do."""
         assert self._outside is not None
         top, bottom = self._outside.top, self._outside.bottom
@@ -362,12 +362,12 @@ class Dinkelbach:
         for point in self._points(found):
             if point.counts and point.value < self._best.value:
                 return self._meet(point)
-        return self._ending(Status.NUMERICAL_ERROR, self._best.x, found.attempt.note)
+        return self._ending(Status.NUMERICAL_ERROR, self._best.x, found.note)
 
     # The outcome
 
-    def _optimal(self, step: Finding, level: float, dual: DualPoint | None = None) -> Finding:
-        best, ray = self._modest(self._feasible(step.attempt.x) or self._best)
+    def _optimal(self, step: Result, level: float, dual: DualPoint | None = None) -> Result:
+        best, ray = self._modest(self._feasible(step.x) or self._best)
         proof = Proof(level, 0.0)
         if dual is not None:
             proof = prove_level(self._model, self._denominator, level, dual, best)
@@ -376,8 +376,7 @@ class Dinkelbach:
             if compare_ratio(best, proof).error <= self._tol
             else Status.NUMERICAL_ERROR
         )
-        attempt = replace(self._attempt(status, best.x, _NOT_ATTAINED * (ray is not None)), ray=ray)
-        return audited_ratio(self._model, self._denominator, replace(attempt, dual=dual), proof)
+        return self._result(status, best.x, _NOT_ATTAINED * (ray is not None), ray, proof)
 
     def _modest(self, near: Quotient) -> tuple[Quotient, Array | None]:
         """A small point that is about as good as any, and the ray if none is quite the best.
@@ -404,52 +403,63 @@ class Dinkelbach:
                 return point, ray
         return best, ray
 
-    def _unbounded(self, x: Array, ray: Array) -> Finding:
+    def _unbounded(self, x: Array, ray: Array) -> Result:
         note = _ENDLESS.format("positive" if self._denominator.sign > 0 else "negative")
-        attempt = replace(self._attempt(Status.UNBOUNDED, x, note), ray=ray)
-        return audited_ratio(self._model, self._denominator, attempt)
+        return self._result(Status.UNBOUNDED, x, note, ray)
 
     def _ending(
-        self, status: Status, x: Array | None, note: str = "", evidence: Finding | None = None
-    ) -> Finding:
+        self, status: Status, x: Array | None, note: str = "", dual: DualPoint | None = None
+    ) -> Result:
         """An outcome with no bound. A failure is put down to a limit, if one was reached."""
         if status == Status.NUMERICAL_ERROR and note != _NEGATIVE:
             if self._last is not None and self._last.status in LIMITS:
                 status, note = self._last.status, ""
             elif budget.expired():
                 status, note = Status.TIME_LIMIT, ""
-        attempt = self._attempt(status, x, note)
-        if evidence is None:
-            return audited_ratio(self._model, self._denominator, attempt)
-        attempt = replace(attempt, dual=evidence.attempt.dual)
-        return replace(audited_ratio(self._model, self._denominator, attempt), model=evidence.model)
+        return replace(self._result(status, x, note), dual=dual)
 
-    def _attempt(self, status: Status, x: Array | None, note: str) -> Attempt:
-        last = self._last.attempt if self._last else Attempt(status, "highs")
-        history = np.reshape(self._history, (-1, 5))
-        return Attempt(
-            status, last.method, last.formulation, self._iterations, x, history=history, note=note
-        )
+    def _result(
+        self,
+        status: Status,
+        x: Array | None,
+        note: str,
+        ray: Array | None = None,
+        proof: Proof = NO_PROOF,
+    ) -> Result:
+        last = self._last or Result(status, "highs")
+        parts = self._iterations, x, proof.dual, ray, np.reshape(self._history, (-1, 5)), note
+        result = Result(status, last.method, last.formulation, *parts)
+        return result.audited_ratio(self._model, self._denominator, proof)
 
     # Tools
 
-    def _solve(self, task: Model, tol: float, start: Start) -> Finding:
+    def _solve(self, task: Model, tol: float, start: Start) -> Result:
         least = 1e-13 if self._options.dtype == "float64" else 1e-6
         self._last = self._solve_model(task, replace(self._options, tol=max(tol, least)), start)
-        self._iterations += self._last.attempt.iterations
+        self._task, self._iterations = task, self._iterations + self._last.iterations
         return self._last
+
+    def _carried(self, task: Model) -> DualPoint | None:
+        """The last step's dual point, rescaled for the weights of the next."""
+        last, old = self._last, self._task
+        if last is None or last.status != Status.OPTIMAL or last.dual is None:
+            return None
+        if (old.owners, old.region.b.size) != (task.owners, task.region.b.size):
+            return None
+        terms = zip(last.dual.points, old.terms, task.terms, strict=True)
+        points = tuple(v * (now.mass / (before.mass or 1.0)) for v, before, now in terms)
+        return mended(task, replace(last.dual, points=points))
 
     def _feasible(self, x: Array | None) -> Quotient | None:
         """The ratio at x, if that is feasible to rounding. A tolerance could be worth a lot."""
         if x is None:
             return None
         point = measure_ratio(self._model, self._denominator, x)
-        broken = point.measured.row_excess.any() or point.measured.excess.any()
-        return point if point.measured.violation <= self._tol and not broken else None
+        return point if point.measured.violation <= self._tol and point.measured.feasible else None
 
-    def _points(self, found: Finding) -> Iterator[Quotient]:
+    def _points(self, found: Result) -> Iterator[Quotient]:
         """The point that a solve found, and then those along its ray."""
-        x, ray = found.attempt.x, found.attempt.ray
+        x, ray = found.x, found.ray
         if x is not None and ray is not None:
             yield from self._walk(x, _whole(ray, self._model.region.integer))
         elif point := self._feasible(x):
@@ -486,14 +496,3 @@ def _whole(ray: Array, integer: Array) -> Array:
     ray = ray / np.abs(ray[integer]).max()
     ray *= lcm(*(Fraction(move).limit_denominator(10**4).denominator for move in ray[integer]))
     return np.where(integer, ray.round(), ray)
-
-
-def _carried(last: Finding | None, task: Model) -> DualPoint | None:
-    """The last step's dual point, rescaled for the weights of the next."""
-    if last is None or last.status != Status.OPTIMAL or (dual := last.attempt.dual) is None:
-        return None
-    if (last.model.owners, dual.rows.size) != (task.owners, task.region.b.size):
-        return None
-    terms = zip(dual.points, last.model.terms, task.terms, strict=True)
-    points = tuple(v * (new.mass / (old.mass or 1.0)) for v, old, new in terms)
-    return mended(task, replace(dual, points=points))

@@ -13,10 +13,9 @@ from .._model.lowering import Lowered
 from .._model.model import Model
 from .._model.problem import Problem, lower
 from .._model.solution import Solution
-from .attempt import Options, Start
+from .attempt import Options, Result, Start
 from .conclude import conclude
 from .continuous import solve_continuous
-from .finding import Finding
 from .messages import unlimited
 from .options import check_choice, check_options, check_start
 from .ratio import Dinkelbach
@@ -75,7 +74,7 @@ def solve(
     return budget.run_within(time_limit, work)
 
 
-def find(lowered: Lowered, solver: Solver, options: Options, start: Start) -> Finding:
+def find(lowered: Lowered, solver: Solver, options: Options, start: Start) -> Result:
     """Solve any problem, given what to do with a canonical form."""
     step = partial(solve_model, lowered, solver)
     if lowered.denominator is None:
@@ -85,7 +84,7 @@ def find(lowered: Lowered, solver: Solver, options: Options, start: Start) -> Fi
 
 def solve_model(
     lowered: Lowered, solver: Solver, model: Model, options: Options, start: Start
-) -> Finding:
+) -> Result:
     """``model`` is the lowered one, or a step towards it that has no ratio."""
     if not model.is_discrete:
         return solve_continuous(model, solver, options, start)

@@ -15,14 +15,13 @@ from .._model.arrays import Array
 from .._model.model import DualPoint, Model
 from .._model.solution import Status
 from .._model.stacks import ModelStack, group_alike, shared_matrices, stack_models
-from .attempt import Attempt, Options, Start
-from .finding import Finding
+from .attempt import Options, Result, Start
 from .smoothed import StackPlan, plan_stacks, run_stack
 
 _FEWEST = 4  # members that repay the fixed cost of a stack
 _LARGE = 10.0  # a constant so many times the differences between outcomes may hide them
 
-Outcome = Finding | Start
+Outcome = Result | Start
 """An optimum, or else where the member's own solve should start."""
 
 
@@ -79,13 +78,11 @@ def _solve_stack(
             outcomes.append(Start(x[i]) if late and np.isfinite(x[i]).all() else Start())
             continue
         own = DualPoint(tuple(v[i] for v in dual.points), dual.multipliers[i], dual.rows[i])
-        measured, proof, found = audit.member(i, stack)
+        found = audit.member(i, stack, x[i], own)
         if model.constraints:  # the last bounds were those of tighter limits
             histories[i][:, 2] = np.minimum(histories[i][:, 2], found.bound)
-        attempt = Attempt(
-            Status.OPTIMAL, "smoothed", "", int(iterations[i]), x[i], own, history=histories[i]
-        )
-        outcomes.append(Finding(model, attempt, measured, proof, found))
+        parts = int(iterations[i]), found.point.x, own, None, histories[i]
+        outcomes.append(Result(Status.OPTIMAL, "smoothed", "", *parts, evidence=found))
     return outcomes
 
 

@@ -8,8 +8,7 @@ from .._model.arrays import Array
 from .._model.solution import Status
 from .._prepare.canonical import Canonical
 from . import highs
-from .attempt import LIMITS, VERDICTS, Attempt, Options, Start
-from .incumbent import Incumbent
+from .attempt import LIMITS, VERDICTS, Incumbent, Options, Result, Start
 from .routes import (
     CUTS,
     FINISH,
@@ -37,11 +36,11 @@ class Solver:
     formulation: str = "auto"
     memory: highs.Memory | None = None
 
-    def unstarted(self, x: Array | None) -> Attempt:
+    def unstarted(self, x: Array | None) -> Result:
         """The outcome if there is no time to begin."""
-        return Attempt(Status.TIME_LIMIT, "highs" if self.method == "highs" else "smoothed", x=x)
+        return Result(Status.TIME_LIMIT, "highs" if self.method == "highs" else "smoothed", x=x)
 
-    def __call__(self, form: Canonical, options: Options, start: Start) -> Attempt:
+    def __call__(self, form: Canonical, options: Options, start: Start) -> Result:
         return attempt(form, self.method, self.formulation, options, start, self.memory)
 
 
@@ -52,7 +51,7 @@ def attempt(
     options: Options,
     start: Start,
     memory: highs.Memory | None = None,
-) -> Attempt:
+) -> Result:
     """``memory`` is shared by a series of similar models, each started from the one before."""
     if method == "smoothed":
         return solve_smoothed(form, options, start)
@@ -86,7 +85,7 @@ def impatient(options: Options) -> Options:
     return replace(options, max_iterations=min(options.max_iterations or _PATIENCE, _PATIENCE))
 
 
-def rescue(form: Canonical, options: Options, first: Attempt) -> Attempt:
+def rescue(form: Canonical, options: Options, first: Result) -> Result:
     """If the smoothed solver has stalled, let HiGHS carry on from where it got to."""
     if _is_final(first, options):
         return first
@@ -95,7 +94,7 @@ def rescue(form: Canonical, options: Options, first: Attempt) -> Attempt:
     return _better(form, options, first, second)
 
 
-def _in_turns(form: Canonical, options: Options, start: Start, *rivals: Route) -> Attempt:
+def _in_turns(form: Canonical, options: Options, start: Start, *rivals: Route) -> Result:
     """The smoothed solver goes on while it seems the quicker. The size of the master LP is hard
     to foresee, so HiGHS gives way in turn if it takes much longer than it should."""
     route = ranked(form.model, *rivals)[0]
@@ -123,7 +122,7 @@ def _in_turns(form: Canonical, options: Options, start: Start, *rivals: Route) -
             return _better(form, options, *ordered)
 
 
-def _to_a_vertex(form: Canonical, options: Options, start: Start, full: list[Route]) -> Attempt:
+def _to_a_vertex(form: Canonical, options: Options, start: Start, full: list[Route]) -> Result:
     route = ranked(form.model, *full, NEWTON, FINISH)[0]
     rough = replace(options, tol=_VERTEX_START_TOL[options.dtype])
     first = solve_smoothed(
@@ -144,7 +143,7 @@ def _by_highs(
     vertex: bool = False,
     persist: bool = True,
     memory: highs.Memory | None = None,
-) -> Attempt:
+) -> Result:
     if route.approach is not None:
         return highs.solve_reduced(
             form, options, start, route.approach, vertex=vertex, persist=persist, memory=memory
@@ -153,19 +152,19 @@ def _by_highs(
     return _with_start(form, options, start, found)
 
 
-def _is_final(found: Attempt, options: Options) -> bool:
+def _is_final(found: Result, options: Options) -> bool:
     """Whether a smoothed attempt has a verdict, or met a limit of the user's own."""
     if found.status == Status.ITERATION_LIMIT:
         return options.max_iterations is not None and found.iterations >= options.max_iterations
     return found.status in (*VERDICTS, *LIMITS)
 
 
-def _with_start(form: Canonical, options: Options, start: Start, found: Attempt) -> Attempt:
+def _with_start(form: Canonical, options: Options, start: Start, found: Result) -> Result:
     """The full models ignore a start, but at a limit it may still be the best point so far."""
     return _better(form, options, replace(found, x=start.x, dual=start.dual), found)
 
 
-def _better(form: Canonical, options: Options, first: Attempt, second: Attempt) -> Attempt:
+def _better(form: Canonical, options: Options, first: Result, second: Result) -> Result:
     """The second attempt. Without a verdict, it gets the better point and bound of the two."""
     if second.status in VERDICTS or first.x is None:
         return second
@@ -173,7 +172,7 @@ def _better(form: Canonical, options: Options, first: Attempt, second: Attempt) 
     for each in (first, second):
         if each.x is not None:
             best.offer(each.x, each.dual)
-    found = best.attempt(second.status, second.method, second.note)
+    found = best.result(second.status, second.method, second.note)
     return replace(
         found, formulation=second.formulation, iterations=second.iterations, history=second.history
     )

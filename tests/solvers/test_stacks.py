@@ -15,7 +15,6 @@ from jaxwowa._model.duals import from_duals
 from jaxwowa._model.model import DualPoint
 from jaxwowa._model.problem import lower
 from jaxwowa._model.stacks import DualStack, shared_matrices, stack_models
-from jaxwowa._prepare.cleaning import breaks
 from jaxwowa._solvers import batch, stacked
 from jaxwowa._solvers.smoothed import stack_run
 from tests.solvers.cases import criterion_problem
@@ -135,11 +134,11 @@ def test_the_stacked_audit_passes_nothing_that_the_audit_of_one_rejects(kind, re
     found = audit_stack(stack, np.array(points), given, 1e-6)
     assert 6 <= found.passed.sum() <= 0.8 * len(cases)
     for i in np.flatnonzero(found.passed):
-        ours, theirs = found.member(i, stack)[2], audit(*cases[i])
+        ours, theirs = found.member(i, stack, *cases[i][1:]), audit(*cases[i])
         assert theirs.error <= 1e-6
         measured = measure(models[i], points[i])
         assert not measured.row_excess.any()
-        assert not any(map(breaks, measured.constraints))
+        assert not any(level.violated for level in measured.constraints)
         np.testing.assert_allclose(ours[:2], theirs[:2], rtol=1e-11)
         np.testing.assert_allclose(ours[2:5], theirs[2:5], rtol=0, atol=1e-11)
 

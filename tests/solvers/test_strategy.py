@@ -10,7 +10,7 @@ from scipy import sparse
 import jaxwowa as jw
 from jaxwowa import _budget as budget
 from jaxwowa._solvers import highs, routes, strategy
-from jaxwowa._solvers.attempt import Attempt
+from jaxwowa._solvers.attempt import Result
 from jaxwowa._solvers.highs import locate
 from jaxwowa._solvers.smoothed import iteration_seconds
 from tests.solvers.highs.cases import form_of, paper_problem, returns
@@ -119,7 +119,7 @@ def test_a_rough_newton_point_goes_to_the_smoothed_solver(monkeypatch):
 
 
 def test_auto_tries_the_smoothed_solver_before_it_gives_up(monkeypatch):
-    failure = Attempt(jw.Status.NUMERICAL_ERROR, "highs")
+    failure = Result(jw.Status.NUMERICAL_ERROR, "highs")
     monkeypatch.setattr(highs, "solve_model", lambda *arguments: failure)
     solution = jw.solve(paper_problem(10, 10))
     assert (solution.status, solution.method) == ("optimal", "smoothed")
@@ -127,7 +127,7 @@ def test_auto_tries_the_smoothed_solver_before_it_gives_up(monkeypatch):
 
 
 def test_its_own_patience_is_never_reported_as_a_limit(monkeypatch):
-    failure = Attempt(jw.Status.NUMERICAL_ERROR, "highs")
+    failure = Result(jw.Status.NUMERICAL_ERROR, "highs")
     monkeypatch.setattr(highs, "solve_model", lambda *arguments: failure)
     monkeypatch.setattr(strategy, "_PATIENCE", 10)
     solution = jw.solve(paper_problem(10, 10))

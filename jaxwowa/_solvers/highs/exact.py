@@ -13,8 +13,7 @@ from ..._model.model import DualPoint
 from ..._model.regions import Region
 from ..._model.solution import Status
 from ..._prepare.canonical import Canonical
-from ..attempt import LIMITS, VERDICTS, Attempt, Options
-from ..incumbent import Incumbent
+from ..attempt import LIMITS, VERDICTS, Incumbent, Options, Result
 from ..progress import progress_bar
 from .cost import default_settings, require_memory
 from .diagnosis import diagnose
@@ -39,7 +38,7 @@ _LAST_RESORTS: tuple[dict[str, Any], ...] = (
 
 def solve_model(
     form: Canonical, formulation: str, options: Options, memory: Memory | None = None
-) -> Attempt:
+) -> Result:
     """Solve the "primal" model (23)-(34) or the "dual" (35)-(36), with all their variables."""
     require_memory(form.model, formulation)
     with progress_bar(options.progress, "iterations") as progress:
@@ -50,17 +49,17 @@ def solve_model(
 
 def solve_full(
     engine: Engine, form: Canonical, formulation: str, best: Incumbent, memory: Memory | None = None
-) -> Attempt:
+) -> Result:
     """Try harder until the audit passes, or a ray shows that there is no optimum."""
     with suppress(budget.OverdueError):
         if not engine.limit_reached:
             return _solve_full(engine, form, formulation, best, memory)
-    return best.attempt(engine.limit_reached or Status.TIME_LIMIT, "highs")
+    return best.result(engine.limit_reached or Status.TIME_LIMIT, "highs")
 
 
 def _solve_full(
     engine: Engine, form: Canonical, formulation: str, best: Incumbent, memory: Memory | None
-) -> Attempt:
+) -> Result:
     model, tol = form.model, engine.options.tol
     full, diagnosed = FullModel(model), False
     for solved, run in _runs(engine, full, formulation, memory):
@@ -71,7 +70,7 @@ def _solve_full(
             if optimal := offer_vertex(best, model.region, x, dual, tol):
                 return optimal
         if run.status in LIMITS:
-            return best.attempt(run.status, "highs")
+            return best.result(run.status, "highs")
         if is_rounding(best, tol):
             break
         if not diagnosed and (run.status != Status.OPTIMAL or best.error == np.inf):
@@ -79,29 +78,28 @@ def _solve_full(
             verdict = diagnose(engine, form, full, formulation)
             if verdict is not None and verdict.status in VERDICTS:
                 return verdict
-    return best.attempt(engine.limit_reached or Status.NUMERICAL_ERROR, "highs", shortfall(best))
+    return best.result(engine.limit_reached or Status.NUMERICAL_ERROR, "highs", shortfall(best))
 
 
 def offer_vertex(
     best: Incumbent, region: Region, x: Array, dual: DualPoint | None, tol: float
-) -> Attempt | None:
-    """The optimal attempt, if this pair completes one."""
-    if (checked := best.offer(x, dual)).audit.error <= tol:
-        return Attempt(Status.OPTIMAL, "highs", x=checked.x, dual=checked.dual, checked=checked)
+) -> Result | None:
+    """The optimal result, if this pair completes one."""
+    if (audit := best.offer(x, dual)).error <= tol:
+        return Result.of(audit, Status.OPTIMAL, "highs")
     # A huge entry magnifies the noise in a decision that is next to its limit.
     snapped = x
     for limit in (region.lower, region.upper):
         snapped = np.where(np.abs(x - limit) <= _NOISE, limit, snapped)
     if best.error > tol and (snapped != x).any():
         best.offer(snapped, dual)
-    return best.attempt(Status.OPTIMAL, "highs") if best.error <= tol else None
+    return best.result(Status.OPTIMAL, "highs") if best.error <= tol else None
 
 
 def is_rounding(best: Incumbent, tol: float) -> bool:
     """Whether value and bound are as close as HiGHS can bring them, though the audit wants more."""
-    if best.best is None:
+    if (audit := best.best) is None:
         return False
-    audit = best.best.audit
     return audit.violation <= tol and abs(audit.value - audit.bound) <= _ROUNDING
 
 

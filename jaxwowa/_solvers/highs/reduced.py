@@ -14,8 +14,7 @@ from ..._model.arrays import Array
 from ..._model.model import Function, Model
 from ..._model.solution import Status
 from ..._prepare.canonical import Canonical
-from ..attempt import LIMITS, VERDICTS, Attempt, Options, Start
-from ..incumbent import Incumbent
+from ..attempt import LIMITS, VERDICTS, Incumbent, Options, Result, Start
 from ..progress import progress_bar
 from . import plans
 from .engine import Engine
@@ -53,7 +52,7 @@ def solve_reduced(
     vertex: bool = True,
     persist: bool = True,
     memory: Memory | None = None,
-) -> Attempt:
+) -> Result:
     """The full model's optimum, in memory that is linear in the numbers of outcomes and weights.
 
     Without ``vertex``, any point within the tolerance will do. Without ``persist``, it gives up
@@ -80,12 +79,12 @@ class _ReducedSolve:
             x = np.nan_to_num(start.x, posinf=0, neginf=0)
             self._x = np.clip(x, region.lower, region.upper)
 
-    def run(self, approach: Approach, *, vertex: bool, persist: bool = True) -> Attempt:
+    def run(self, approach: Approach, *, vertex: bool, persist: bool = True) -> Result:
         model, best = self._form.model, self._best
         try:
             found = self._try_plans(approach, vertex=vertex, persist=persist)
         except budget.OverdueError:
-            found = Attempt(Status.TIME_LIMIT, "highs")
+            found = Result(Status.TIME_LIMIT, "highs")
         if found is None and persist and full_seconds(model) <= _FULL_MODEL_SECONDS:
             return solve_full(self._engine, self._form, better_formulation(model), best)
         if found is not None and found.status in VERDICTS:
@@ -94,10 +93,10 @@ class _ReducedSolve:
         if self._start.x is not None:
             best.offer(self._start.x, None)
         if found is not None and found.status in LIMITS:
-            return best.attempt(found.status, "highs")
-        return best.attempt(Status.NUMERICAL_ERROR, "highs", shortfall(best))
+            return best.result(found.status, "highs")
+        return best.result(Status.NUMERICAL_ERROR, "highs", shortfall(best))
 
-    def _try_plans(self, approach: Approach, *, vertex: bool, persist: bool) -> Attempt | None:
+    def _try_plans(self, approach: Approach, *, vertex: bool, persist: bool) -> Result | None:
         model, best, found = self._form.model, self._best, None
         if (location := self._locate(approach)) is not None:
             self._x = np.clip(location.x, model.region.lower, model.region.upper)
@@ -116,10 +115,10 @@ class _ReducedSolve:
             return locate(model, self._x, near=start.x is not None)
         return None
 
-    def _from_location(self, location: Location, *, vertex: bool) -> Attempt | None:
+    def _from_location(self, location: Location, *, vertex: bool) -> Result | None:
         model, best, memory = self._form.model, self._best, self._memory
         if reached := self._engine.limit_reached:
-            return Attempt(reached, "highs")
+            return Result(reached, "highs")
         refinement = plans.working_sets(self._session, model, location, memory, vertex=vertex)
         # With many breakpoints the vertices lie so close together that the first relaxation's
         # bound can prove the located point optimal, long before its own optimum is.
@@ -128,17 +127,17 @@ class _ReducedSolve:
             if refinement.vertex is not None:
                 best.offer(self._x, refinement.vertex.dual_point())
             if best.error <= self._tol:
-                return best.attempt(Status.OPTIMAL, "highs")
+                return best.result(Status.OPTIMAL, "highs")
         found = self._pursue(refinement, _VERTEX if vertex else np.inf)
         if found is None:
             best.offer(self._x, self._start.dual)
-            return best.attempt(Status.OPTIMAL, "highs") if best.error <= self._tol else None
+            return best.result(Status.OPTIMAL, "highs") if best.error <= self._tol else None
         if memory is not None and found.status == Status.OPTIMAL:
             refinement.master.unload()
             memory.record(refinement.master.basis, self._start.dual, found.dual)
         return found
 
-    def _pursue(self, refinement: Refinement, goal: float = np.inf) -> Attempt | None:
+    def _pursue(self, refinement: Refinement, goal: float = np.inf) -> Result | None:
         """A verdict, the limit that was reached, or None if this plan can do no more."""
         master, judged, goal = refinement.master, -1, min(goal, self._tol / 4)
         sought_ray = False
@@ -155,9 +154,9 @@ class _ReducedSolve:
                 if optimal := offer_vertex(self._best, region, x, dual, self._tol):
                     return optimal
                 if is_rounding(self._best, self._tol):
-                    return self._best.attempt(Status.NUMERICAL_ERROR, "highs")
+                    return self._best.result(Status.NUMERICAL_ERROR, "highs")
             if status != Status.OPTIMAL:
-                return Attempt(status, "highs") if status in LIMITS else None
+                return Result(status, "highs") if status in LIMITS else None
             if not refinement.at_fence:
                 goal /= 30
                 continue
@@ -169,30 +168,30 @@ class _ReducedSolve:
             refinement.widen(30 * refinement.reach)
         return None
 
-    def _without_optimum(self, refinement: Refinement) -> Attempt | None:
+    def _without_optimum(self, refinement: Refinement) -> Result | None:
         """If the relaxation is infeasible, so is the model; or else the fence is too near."""
         relaxation, q = refinement.master.relaxation, self._form.model.size
         session = Session(self._engine, least_violation(relaxation.program))
         run = session.run(SETTINGS | {"simplex_scale_strategy": 2})
         if run.status in LIMITS:
-            return Attempt(run.status, "highs")
+            return Result(run.status, "highs")
         if run.z is None or run.multipliers is None:
             return None
         if proof := self._form.infeasibility_proof(relaxation.dual_point(run.multipliers)):
-            return Attempt(Status.INFEASIBLE, "highs", dual=proof)
+            return Result(Status.INFEASIBLE, "highs", dual=proof)
         reach = 2 * float(np.abs(run.z[:q] - refinement.start).max())
         if refinement.reach < reach < _FURTHEST:
             refinement.widen(reach)
         return None
 
-    def _without_end(self) -> Attempt | None:
+    def _without_end(self) -> Result | None:
         """Look for a ray, and then for a feasible point for it to start from."""
         if (ray := self._ray()) is None:
             return None
         aimless = _ReducedSolve(self._engine, self._form.without_objective(), Start())
         point = aimless.run(Approach.CUTS, vertex=False)
         if point.status == Status.OPTIMAL:
-            return Attempt(Status.UNBOUNDED, "highs", x=point.x, ray=ray)
+            return Result(Status.UNBOUNDED, "highs", x=point.x, ray=ray)
         return point if point.status == Status.INFEASIBLE else None
 
     def _ray(self) -> Array | None:

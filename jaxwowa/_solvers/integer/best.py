@@ -14,9 +14,8 @@ from ..._model.model import Model
 from ..._model.precision import EPS
 from ..._model.solution import Status
 from ..._prepare.cleaning import clean
-from ..attempt import Attempt, Options, Start
+from ..attempt import Options, Result, Start
 from ..continuous import solve_continuous
-from ..finding import Finding, audited
 from ..strategy import Solver
 from .fixing import pattern_box, relaxation, with_fixed
 from .windows import majorant
@@ -81,7 +80,7 @@ class Record:
     def gap(self, bound: float) -> float:
         if self.measured is None:
             return 0.0 if bound == np.inf else np.inf
-        return compare(self.measured, Proof(min(bound, self.value), 0.0), None).gap
+        return compare(self.measured, Proof(min(bound, self.value), 0.0)).gap
 
     def closes(self, bound: float) -> bool:
         """Whether nothing with this bound can improve on the point by more than tol."""
@@ -101,16 +100,16 @@ class Record:
         found -= [abs(function.constant) for function in self.model.functions]
         return np.where(found > 0, found, otherwise)
 
-    def solve(self, model: Model) -> Finding:
+    def solve(self, model: Model) -> Result:
         """Any continuous model, finely enough to leave most of tol to the search."""
         finer = Options(max(self.options.tol / 10, 1e-13))
         return solve_continuous(model, self._solver, finer, Start())
 
-    def relax(self, model: Model, lower: Array, upper: Array) -> Finding:
+    def relax(self, model: Model, lower: Array, upper: Array) -> Result:
         """Solve a convex model's relaxation on a box. Only the point is in the model's terms."""
         found = self.solve(relaxation(model, lower, upper))
-        x = None if found.attempt.x is None else with_fixed(found.attempt.x, lower, upper)
-        return replace(found, attempt=replace(found.attempt, x=x))
+        x = None if found.x is None else with_fixed(found.x, lower, upper)
+        return replace(found, x=x)
 
     def offer(self, x: Array) -> None:
         """Keep x's whole numbers and zeros, solve again for the rest, and keep the best."""
@@ -125,7 +124,7 @@ class Record:
         # Judged with the fixed variables as constants, so that a big-M cannot hide a broken row.
         fixed = relaxation(model, lower, upper)
         rest = clean(fixed.region, np.where(lower < upper, x, 0.0))[0]
-        if _holds(measure(fixed, rest)):
+        if measure(fixed, rest).feasible:
             self._keep(x := with_fixed(rest, lower, upper))
         value = np.inf
         for _ in range((1 if convex else _DESCENTS) * bool((lower < upper).any())):
@@ -134,11 +133,9 @@ class Record:
                     return
                 objective, *constraints = (majorant(function, x) for function in model.functions)
                 step = self.relax(Model(objective, tuple(constraints), model.region), lower, upper)
-            if step.attempt.x is None or not (
-                step.status == Status.OPTIMAL or _holds(step.measured)
-            ):
+            if step.x is None or not (step.status == Status.OPTIMAL or step.audit.point.feasible):
                 return
-            before, value = value, self._keep(x := step.attempt.x)
+            before, value = value, self._keep(x := step.x)
             if not before - value > self.options.tol / 10 * abs(value):
                 return
 
@@ -152,18 +149,14 @@ class Record:
             self._show(self)
         return measured.objective.value
 
-    def finding(self, status: Status, note: str = "") -> Finding:
+    def result(self, status: Status, note: str = "") -> Result:
         """The outcome of a search that ends here, with this status unless it is optimal."""
         bound = min(self.bound, self.value)
         if self.ray is not None:
             status, bound = Status.UNBOUNDED, -np.inf
         elif self.measured is not None and self.gap(bound) <= self.options.tol:
             status, note = Status.OPTIMAL, ""
-        attempt = Attempt(status, "highs", self.formulation, self.nodes, self.x, ray=self.ray)
-        history = np.reshape(self._history, (-1, 5))
-        return audited(self.model, replace(attempt, bound=bound, history=history, note=note))
-
-
-def _holds(measured: Measured) -> bool:
-    """Whether a point is feasible to rounding. A mere tolerance could be worth a great deal."""
-    return not (measured.row_excess.any() or measured.excess.any())
+        parts = self.nodes, self.x, None, self.ray, np.reshape(self._history, (-1, 5)), note
+        return Result(status, "highs", self.formulation, *parts).audited(
+            self.model, Proof(bound, 0.0)
+        )

@@ -10,8 +10,7 @@ from ..._model.arrays import Array
 from ..._model.model import DualPoint, Function, Model
 from ..._model.solution import Status
 from ..._prepare.canonical import Canonical, natural_units
-from ..attempt import LIMITS, Options, Start
-from ..finding import Finding, audited
+from ..attempt import LIMITS, Options, Result, Start
 from ..strategy import Solver
 from .best import Record
 from .engines import Pass
@@ -42,21 +41,21 @@ def solve_discrete(
     start: Start,
     formulation: str = "auto",
     show: Callable[[Record], None] = lambda _: None,
-) -> Finding:
+) -> Result:
     """``solver`` is for the continuous models that arise."""
     record = Record(model, solver, options, show)
     try:
         return _solve(record, solver, start, formulation)
     except budget.OverdueError:
-        return record.finding(Status.TIME_LIMIT)
+        return record.result(Status.TIME_LIMIT)
 
 
-def _solve(record: Record, solver: Solver, start: Start, formulation: str) -> Finding:
+def _solve(record: Record, solver: Solver, start: Start, formulation: str) -> Result:
     model = record.model
     if start.x is not None:
         record.offer(start.x)
     if record.limit_reached:
-        return record.finding(Status.TIME_LIMIT)
+        return record.result(Status.TIME_LIMIT)
     tame = replace(model, region=tightened(model.region))
     if (tame.region.lower > tame.region.upper).any():  # some variable has no whole value
         return _relax(record) or _infeasible(record)
@@ -69,18 +68,18 @@ def _solve(record: Record, solver: Solver, start: Start, formulation: str) -> Fi
     )
     status = _search(record, tame, formulation, exact=drops <= _MOST_DROPS)
     if status == Status.OPTIMAL or status in LIMITS:
-        return record.finding(status)
+        return record.result(status)
     if drops > _MOST_DROPS:
-        return record.finding(Status.NUMERICAL_ERROR, _TOO_MANY.format(drops))
+        return record.result(Status.NUMERICAL_ERROR, _TOO_MANY.format(drops))
     with budget.overtime(status == Status.INFEASIBLE):  # a ray finishes that verdict
         if record.x is None and (proof := _relax(record)):
             return proof
     if status != Status.INFEASIBLE:
         status = _audited_search(record, tame, solver)
-    return _infeasible(record) if status == Status.INFEASIBLE else record.finding(status)
+    return _infeasible(record) if status == Status.INFEASIBLE else record.result(status)
 
 
-def _infeasible(record: Record) -> Finding:
+def _infeasible(record: Record) -> Result:
     model = record.model
     demands = {
         "has whole numbers where required": model.region.integer.any(),
@@ -89,30 +88,30 @@ def _infeasible(record: Record) -> Finding:
         < len(model.constraints),
     }
     unmet = " and ".join(text for text, made in demands.items() if made)
-    return record.finding(Status.INFEASIBLE, _NO_POINT.format(unmet))
+    return record.result(Status.INFEASIBLE, _NO_POINT.format(unmet))
 
 
-def _relax(record: Record) -> Finding | None:
+def _relax(record: Record) -> Result | None:
     """Take a bound and a point from a convex relaxation. Returns its proof if it is infeasible."""
     model, part = record.model, continuous_part(record.model)
     floor = minorant(model.objective, model.region)
     found = record.solve(replace(part, objective=floor or part.objective))
     if floor is not None:
         record.bound = max(record.bound, found.audit.bound)
-    if found.status == Status.OPTIMAL and found.attempt.x is not None:
-        record.offer(found.attempt.x)
-    if found.status != Status.INFEASIBLE or (ray := found.attempt.dual) is None or record.measured:
+    if found.status == Status.OPTIMAL and found.x is not None:
+        record.offer(found.x)
+    if found.status != Status.INFEASIBLE or (ray := found.dual) is None or record.measured:
         return None
     # The ray, with zeros for the functions that were left out.
     kept = np.array([f in part.constraints for f in model.functions])
-    own = iter(ray.points[len(found.model.objective.terms) :])
+    own = iter(ray.points[len((floor or part.objective).terms) :])
     points = (
         next(own) if kept[j] else 0 * t.p for j, t in zip(model.owners, model.terms, strict=True)
     )
     multipliers = np.zeros(kept.size)
     multipliers[kept] = ray.multipliers
     dual = DualPoint(tuple(points), multipliers[1:], ray.rows)
-    return audited(model, replace(found.attempt, x=None, dual=dual))
+    return replace(found, x=None, dual=dual).audited(model)
 
 
 def _search(record: Record, model: Model, formulation: str, *, exact: bool) -> Status:
@@ -169,8 +168,8 @@ def _audited_search(record: Record, model: Model, solver: Solver) -> Status:
         region = replace(model.region, lower=lower, upper=upper)
         aimless = replace(model, objective=part.objective, region=region)
         some = solve_discrete(aimless, solver, options, Start(record.x))
-        if some.attempt.x is not None:
-            record.x, record.ray = some.attempt.x, ray
+        if some.x is not None:
+            record.x, record.ray = some.x, ray
             return Status.UNBOUNDED
         decided &= some.status == Status.INFEASIBLE
     if decided:

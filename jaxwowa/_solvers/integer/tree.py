@@ -130,11 +130,11 @@ class Tree:
         """The relaxation, and its ray if it is unbounded."""
         frame, record = self._frame, self._record
         found = record.relax(self._model, *box)
-        z, bound = found.attempt.x if found.status == Status.OPTIMAL else None, found.audit.bound
+        z, bound = found.x if found.status == Status.OPTIMAL else None, found.audit.bound
         if z is not None:
-            if abs(found.audit.value) <= found.measured.objective.zero:
+            if abs(found.audit.value) <= found.audit.point.objective.zero:
                 bound = max(bound, min(found.audit.value, 0.0))  # an optimum of 0, to rounding
             if record.x is None or not frame.must_branch(*box, z):
                 record.offer(frame.decisions(z))
         relaxed = Relaxed(found.status, z, float(frame.form.restore_value(bound)))
-        return relaxed, found.attempt.ray if found.status == Status.UNBOUNDED else None
+        return relaxed, found.ray if found.status == Status.UNBOUNDED else None

@@ -17,9 +17,8 @@ from ..._model.problem import Problem, lower
 from ..._model.regions import Polyhedron, Simplex
 from ..._model.solution import Solution, Status
 from ...weights._statistics import minimum
-from ..attempt import Options, Start
+from ..attempt import Options, Result, Start
 from ..conclude import conclude
-from ..finding import Finding, audited
 from ..options import check_options, check_start
 from ..solve import solve_model
 from ..strategy import Solver
@@ -73,11 +72,11 @@ def leximin(
     return budget.run_within(time_limit, work)
 
 
-def _through_the_levels(lowered: Lowered, options: Options, start: Start) -> Finding:
+def _through_the_levels(lowered: Lowered, options: Options, start: Start) -> Result:
     model, solver, m = lowered.model, Solver("highs"), lowered.offset.size
     search = partial(solve_model, lowered, solver)
     found = search(model, options, start)
-    first = found.attempt
+    first = found
     if found.status == Status.OPTIMAL and first.x is not None:
         if model.is_discrete:
             reached = OrderedStages(model, search, solver, options).run(first.x)
@@ -90,7 +89,7 @@ def _through_the_levels(lowered: Lowered, options: Options, start: Start) -> Fin
             note = _ENDLESS.format(reached.settled)
         iterations = first.iterations + reached.iterations
         last = replace(first, x=reached.x, ray=reached.ray, iterations=iterations, history=None)
-        found = audited(model, replace(last, checked=None)).saying(reached.status, note)
+        found = last.audited(model, first.audit.proof).saying(reached.status, note)
         if found.status == Status.OPTIMAL and not found.audit.error <= options.tol:
             found = found.saying(Status.NUMERICAL_ERROR, "Later stages lost the worst outcome.")
     return found

@@ -13,8 +13,7 @@ from ..._model.arrays import Array
 from ..._model.model import Function, Model, Operator, Term
 from ..._model.precision import ROUNDING
 from ..._model.solution import Status
-from ..attempt import LIMITS, Options, Start
-from ..finding import Finding
+from ..attempt import LIMITS, Options, Result, Start
 from ..integer.fixing import pattern_box, relaxation, with_fixed
 from ..integer.windows import majorant
 from ..progress import progress_bar
@@ -22,7 +21,7 @@ from ..strategy import Solver
 from .saturation import saturate
 from .stages import Reached, largest, losses
 
-Search = Callable[[Model, Options, Start], Finding]
+Search = Callable[[Model, Options, Start], Result]
 
 
 class OrderedStages:
@@ -55,11 +54,11 @@ class OrderedStages:
                 constant = (end - settled) * model.objective.constant - ranked[:settled].sum()
                 goal = Function(model.objective.linear, constant, (self._sum(end),))
                 found = self._solve(replace(kept, objective=goal), x)
-                new = x if found.attempt.x is None else found.attempt.x
+                new = x if found.x is None else found.x
                 if found.status != Status.OPTIMAL:
                     known = found.status in (*LIMITS, Status.UNBOUNDED)
                     status = found.status if known else Status.NUMERICAL_ERROR
-                    return Reached(status, new, settled, self._iterations, found.attempt.ray)
+                    return Reached(status, new, settled, self._iterations, found.ray)
                 gain = ranked[:end].sum() - self._ranked(new)[:end].sum()
                 if gain > self._options.tol / 4 * found.audit.scale:
                     (x, finished), idle = self._completed(new), 0
@@ -76,9 +75,9 @@ class OrderedStages:
     def _sum(self, count: int) -> Term:
         return largest(self._term, count, self._all)
 
-    def _solve(self, model: Model, x: Array) -> Finding:
+    def _solve(self, model: Model, x: Array) -> Result:
         found = self._search(model, self._options, Start(x))
-        self._iterations += found.attempt.iterations
+        self._iterations += found.iterations
         return found
 
     def _keeping(self, ranked: Array) -> Model:

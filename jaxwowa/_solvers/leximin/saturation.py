@@ -18,7 +18,7 @@ from ..._model.model import DualPoint, Model
 from ..._model.precision import ROUNDING
 from ..._model.solution import Status
 from ..._prepare.canonical import Canonical, canonical, natural_units
-from ..._prepare.certify import examine, finished_dual, polished_dual
+from ..._prepare.certify import mended_proof, polished_proof, repaired
 from ..attempt import LIMITS, Options, Start
 from ..continuous import solve_continuous
 from ..highs.engine import TIGHT, Engine
@@ -92,12 +92,12 @@ class _Stages:
             if proposal is None or not (held := self._take(stage, *proposal)).size:
                 fine = replace(self._options, tol=max(self._options.tol / 1e3, 1e-12))
                 found = solve_continuous(stage, self._solver, fine, Start(self.x))
-                x, self.iterations = found.attempt.x, self.iterations + found.attempt.iterations
+                x, self.iterations = found.x, self.iterations + found.iterations
                 if found.status == Status.UNBOUNDED and x is not None:
-                    self.x, self.ray = x, found.attempt.ray
+                    self.x, self.ray = x, found.ray
                     return found.status
-                dual = found.attempt.dual if found.audit.error <= self._options.tol else None
-                if x is None or not (held := self._stuck(x, dual, found.audit)).size:
+                solved = found.audit.error <= self._options.tol
+                if not solved or not (held := self._stuck(found.audit)).size:
                     return found.status if found.status in LIMITS else Status.NUMERICAL_ERROR
             sides = self.levels[held] - term.offset[held]
             self._region = self._region.with_rows(term.operator.rows(held), sides)
@@ -111,17 +111,16 @@ class _Stages:
         until then the gap is charged for what it breaks."""
         x = np.clip(x, stage.region.lower, stage.region.upper)
         measured, dropped = measure(stage, x), self._form.dropped
-        audit = compare(measured, _on_box(stage, dual, self._form.model.region.box), dual, dropped)
-        if (held := self._stuck(x, dual, audit)).size:
+        audit = compare(measured, _on_box(stage, dual, self._form.model.region.box), dropped)
+        if (held := self._stuck(audit)).size:
             return held
-        mended, proof = finished_dual(stage, dual)
-        if mended is not None:
-            mended, proof = polished_dual(stage, x, mended, proof)
-        return self._stuck(x, mended, compare(measured, proof, mended, dropped))
+        proof = polished_proof(stage, x, mended_proof(stage, dual))
+        return self._stuck(compare(measured, proof, dropped))
 
-    def _stuck(self, x: Array, dual: DualPoint | None, audit: Audit) -> Array:
+    def _stuck(self, audit: Audit) -> Array:
         """Hold the losses that the dual point keeps within tol of the value, and return them."""
         free, tol = np.isinf(self.levels), self._options.tol / 2
+        x, dual = audit.point.x, audit.proof.dual
         shares = 0 * self._slack if dual is None else dual.points[0] / self._term.total
         held = np.flatnonzero(free & (shares > _LEAST_SHARE) & (audit.gap <= tol * shares))
         if held.size:
@@ -131,7 +130,7 @@ class _Stages:
 
     def finish(self) -> bool:
         """Move x onto the region, and say whether it still has every level."""
-        point = examine(self._form.model, self.x)
+        point = repaired(self._form.model, self.x)
         self.x, rounding = (
             point.x,
             ROUNDING * np.abs(self.levels[self.levels < np.inf]).max(initial=0),
@@ -148,7 +147,7 @@ def _on_box(stage: Model, dual: DualPoint, box: tuple[Array, Array]) -> Proof:
     doubt = linear.error * linear.column_size
     corners = np.array([(linear.reduced + s * doubt) * side for s in (-1, 1) for side in box])
     least = np.where(np.isnan(corners), 0.0, corners).min(axis=0).sum()
-    return Proof(float(linear.constant - linear.error * linear.size + least), 0.0)
+    return Proof(float(linear.constant - linear.error * linear.size + least), 0.0, dual=dual)
 
 
 def saturate(model: Model, x: Array, solver: Solver, options: Options) -> Reached:

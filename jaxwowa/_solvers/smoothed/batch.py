@@ -8,7 +8,7 @@ from ... import _budget as budget
 from ..._kernels.library import library
 from ..._model.model import Model
 from ..._prepare.canonical import Canonical
-from ..attempt import Attempt, Options, Start
+from ..attempt import Options, Result, Start
 from .driver import solve_smoothed
 from .pacing import Ledger, is_accelerated, is_taped, shape_of
 from .prepare import operators, wire
@@ -62,7 +62,7 @@ def solve_smoothed_batch(
     starts: Sequence[Start],
     options: Options,
     devices: Sequence[Any] | None = None,
-) -> Iterator[tuple[int, Attempt]]:
+) -> Iterator[tuple[int, Result]]:
     """Yield each problem's index and result as it finishes, until the budget has expired."""
     options = replace(options, progress=False)
     wired = [wire(form.model) for form in forms]

@@ -8,7 +8,7 @@ from ... import _budget as budget
 from ..._model.arrays import Array
 from ..._model.solution import Status
 from ..._prepare.canonical import Canonical
-from ..attempt import Attempt, Options, Start
+from ..attempt import Options, Result, Start
 from ..progress import progress_bar
 from .eager import EagerRunner
 from .pacing import Ledger, Pace, is_taped, iteration_seconds
@@ -42,12 +42,12 @@ def solve_smoothed(
     options: Options,
     start: Start = _COLD,
     watch: Watch | None = None,
-) -> Attempt:
+) -> Result:
     """``watch(iterations, error)`` is called every few checks, and may return True to give up."""
     try:
         run = SmoothedRun(form, options, start)
     except budget.OverdueError:
-        return Attempt(Status.TIME_LIMIT, "smoothed", x=start.x, dual=start.dual)
+        return Result(Status.TIME_LIMIT, "smoothed", x=start.x, dual=start.dual)
     ledger, saddle, compiled = Ledger(form.model, options.dtype), None, False
     with progress_bar(options.progress, "it") as bar:
         while True:

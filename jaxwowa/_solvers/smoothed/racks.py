@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ... import _budget as budget
 from ..._model.arrays import aligned_empty
-from ..attempt import Attempt
+from ..attempt import Result
 from .compiled import as_arrays, as_operand, own_settings, with_row_operands
 from .devices import AXIS, RACK_BYTES, accelerator_slots, chosen_devices, compiled_batch, is_cpu
 from .pacing import Pace, work_seconds
@@ -76,7 +76,7 @@ class _Rack:
         views = [stacked.view() for stacked in self._leaves]  # JAX must not take them for the old
         return jax.tree.unflatten(self._tree, views) if any(self._runs) else None
 
-    def unload(self) -> Iterator[tuple[int, Attempt]]:
+    def unload(self) -> Iterator[tuple[int, Result]]:
         leaves, tree = jax.tree.flatten(self.result)
         leaves = [np.array(leaf) for leaf in leaves]
         self.result = None
@@ -105,7 +105,7 @@ def solve_in_racks(
     devices: Sequence[Any] | None,
     shares: Sequence[bool],
     entries: Sequence[int],
-) -> Iterator[tuple[int, Attempt]]:
+) -> Iterator[tuple[int, Result]]:
     """Yield each run's index and result as it finishes. Their saddles have one shape.
 
     Those that the budget leaves no time to start are not yielded.

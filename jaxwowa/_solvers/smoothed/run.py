@@ -9,8 +9,7 @@ from ..._model.arrays import Array
 from ..._model.model import DualPoint
 from ..._model.solution import Status
 from ..._prepare.canonical import Canonical
-from ..attempt import Attempt, Options, Start
-from ..incumbent import Incumbent
+from ..attempt import Incumbent, Options, Result, Start
 from .points import dual_point, initial_state, plain_dual
 from .prepare import build_saddle, wire, without_objective
 from .rays import dual_drift, obvious_dual_rays, primal_drifts
@@ -73,11 +72,11 @@ class SmoothedRun:
         """Of the state's own count."""
         return self._most - self._spent
 
-    def review(self, state: State, trace: Array) -> Attempt | None:
+    def review(self, state: State, trace: Array) -> Result | None:
         """Take the state that ``advance`` returned. None means carry on."""
         self.state = state
         if self._proof is not None:
-            return self._finish(Attempt(Status.INFEASIBLE, "smoothed", dual=self._proof))
+            return self._finish(Result(Status.INFEASIBLE, "smoothed", dual=self._proof))
         if self._ray is None:
             self._traces.append(trace[trace[:, 0] > 0])
         if state.error <= self.target and (verdict := self._confirm()):
@@ -91,7 +90,7 @@ class SmoothedRun:
             return self.stop(Status.ITERATION_LIMIT)
         return self.stop(Status.TIME_LIMIT) if budget.expired() else None
 
-    def stop(self, status: Status, note: str = "") -> Attempt:
+    def stop(self, status: Status, note: str = "") -> Result:
         """Give up with the best point so far."""
         if self._start.x is not None:
             self._best.offer(self._start.x, self._start.dual)
@@ -99,29 +98,26 @@ class SmoothedRun:
             return verdict
         if self._ray is not None:
             note += " The problem is unbounded if it is feasible."
-        return self._finish(self._best.attempt(status, "smoothed", note.strip()))
+        return self._finish(self._best.result(status, "smoothed", note.strip()))
 
     def _dual(self, estimate: DualEstimate) -> DualPoint:
         return dual_point(self.form.model, self.saddle, self._units, estimate)
 
-    def _offer(self) -> tuple[Attempt | None, float]:
+    def _offer(self) -> tuple[Result | None, float]:
         """Put the best pair to the audit, for a verdict or else for its error."""
         x, tol = self._units.x * self.state.primal.x, self.options.tol
         if self._ray is not None:
-            checked = self._best.offer(x, None)
-            found = Attempt(Status.UNBOUNDED, "smoothed", x=checked.x, ray=self._ray)
-            error = checked.audit.violation
+            audit = self._best.offer(x, None)
+            found = Result(Status.UNBOUNDED, "smoothed", x=audit.point.x, ray=self._ray)
+            error = audit.violation
         else:
             aimless = np.isinf(self.saddle.least_scale)
             dual = plain_dual(self.form.model) if aimless else self._dual(self.state.dual)
-            checked = self._best.offer(x, dual)
-            found = Attempt(
-                Status.OPTIMAL, "smoothed", x=checked.x, dual=checked.dual, checked=checked
-            )
-            error = checked.audit.error
+            audit = self._best.offer(x, dual)
+            found, error = Result.of(audit, Status.OPTIMAL, "smoothed"), audit.error
         return self._finish(found) if error <= tol else None, error
 
-    def _confirm(self) -> Attempt | None:
+    def _confirm(self) -> Result | None:
         """The loop believes that it has converged: ask the audit."""
         verdict, error = self._offer()
         if verdict is not None:
@@ -140,7 +136,7 @@ class SmoothedRun:
         )
         return None
 
-    def _look(self) -> Attempt | None:
+    def _look(self) -> Result | None:
         """If progress has stalled, find out why."""
         state, seen, self._seen = self.state, self._seen, self.state
         done, first = int(state.iterations), seen.iterations == 0
@@ -149,7 +145,7 @@ class SmoothedRun:
         if violation > self.target and (first or violation >= STALLED * seen.primal.violation):
             for estimate in (state.latest, dual_drift(state.latest, seen.latest)):
                 if proof := self.form.infeasibility_proof(self._dual(estimate)):
-                    return self._finish(Attempt(Status.INFEASIBLE, "smoothed", dual=proof))
+                    return self._finish(Result(Status.INFEASIBLE, "smoothed", dual=proof))
         if self._ray is None and doubt != 0 and (first or not doubt < STALLED * seen.latest.doubt):
             now, before = self._units.x * state.anchor.x, self._units.x * seen.anchor.x
             for drift in primal_drifts(self.form.model, now, before):
@@ -169,7 +165,7 @@ class SmoothedRun:
         self._offered = done
         return self._offer()[0]
 
-    def _finish(self, attempt: Attempt) -> Attempt:
+    def _finish(self, attempt: Result) -> Result:
         history = np.concatenate([np.empty((0, 5)), *self._traces])
         _, value, bound, scale, _ = history.T
         with np.errstate(invalid="ignore"):
