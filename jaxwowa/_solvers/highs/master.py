@@ -28,8 +28,16 @@ class Master:
     again, with the basis carried over. Give every term its pairs before the first solve."""
 
     def __init__(
-        self, session: Session, model: Model, x: Array, basis: KeyedBasis | None = None
+        self,
+        session: Session,
+        model: Model,
+        x: Array,
+        basis: KeyedBasis | None = None,
+        *,
+        in_tree: bool = False,
     ) -> None:
+        self._in_tree, self.runs = in_tree, 0
+        self._last_active = np.zeros(0, int)  # for each cut, the last run in which it was
         self.model, self.basis = model, basis
         self.x = x  # the start, then the last optimum
         self.centre: Array | None = None  # a better point than that, if a refiner knows one
@@ -71,6 +79,17 @@ class Master:
         else:
             self.unload()
         self.cuts.append(cut)
+        self._last_active = np.append(self._last_active, self.runs)
+
+    def purge_cuts(self, vertex: Vertex, kept: int) -> None:
+        """Delete the cuts that have been slack longest, once there are half as many again."""
+        ages, first = self._last_active, self.relaxation.uncut.row_upper.size
+        ages[np.flatnonzero(vertex.multipliers[first:])] = self.runs
+        if ages.size > 1.5 * kept and self._loaded:
+            old = ages < min(np.sort(ages)[-kept], self.runs)
+            self._session.delete_rows(first + np.flatnonzero(old))
+            self.cuts = [cut for cut, gone in zip(self.cuts, old, strict=True) if not gone]
+            self.relaxation.cuts, self._last_active, self._run = list(self.cuts), ages[~old], None
 
     def unload(self) -> None:
         """Note the last optimum's basis, before a change that HiGHS cannot make in place."""
@@ -79,15 +98,16 @@ class Master:
             basic = self._session.basis(run.multipliers)
             self.basis = None if basic is None else KeyedBasis.of(self._guess()[0], basic)
 
-    def solve(self) -> Vertex | Status:
-        """The optimum, or why there is none."""
+    def solve(self, cost: Array | None = None) -> Vertex | Status:
+        """The optimum, or why there is none. In a tree, ``cost @ x`` may replace the objective."""
         if not self._loaded:
             self._load()
-        run = self._session.run(SETTINGS)
+        self.runs += 1
+        run = self._run_with(cost, SETTINGS | {"simplex_scale_strategy": 2 * self._in_tree})
         if run.status == Status.NUMERICAL_ERROR:  # once more, afresh and with HiGHS's own scaling
             self.basis = None
             self._load()
-            run = self._session.run(SETTINGS | {"simplex_scale_strategy": 2})
+            run = self._run_with(cost, SETTINGS | {"simplex_scale_strategy": 2})
         if run.status != Status.OPTIMAL or run.z is None or run.multipliers is None:
             self._run = None
             return run.status
@@ -99,6 +119,15 @@ class Master:
         return Vertex(
             self.relaxation, self.x, z, run.multipliers, run.bound / self.relaxation.weight
         )
+
+    def _run_with(self, cost: Array | None, settings: dict[str, Any]) -> HighsRun:
+        if cost is None:
+            return self._session.run(settings)
+        own = self.relaxation.uncut.cost
+        self._session.set_cost(np.pad(cost, (0, own.size - cost.size)))
+        run = self._session.run(settings)
+        self._session.set_cost(own)
+        return run
 
     def _load(self) -> None:
         terms = range(len(self.model.terms))
@@ -116,7 +145,7 @@ class Master:
             self._session.set_basis(self.basis.applied(*self._guess()), z)
         elif self._formulation == "dual":
             self._session.set_basis(self._guess()[1], z)
-        elif self.relaxation.lifting.height:
+        elif self.relaxation.lifting.height and not self._in_tree:
             # With x held where it is the basis is known, and few pivots lead on from there.
             self._session.set_basis(self._guess()[1], z)
             x, box = self.x[self.free], (self.lower[self.free], self.upper[self.free])
@@ -126,6 +155,8 @@ class Master:
 
     def _better_formulation(self, program: Program) -> str:
         """The objective's pairs are rows of the primal, but mere limits in the dual."""
+        if self._in_tree:  # only the primal takes a new box without being loaded again
+            return "primal"
         lifting = self.relaxation.lifting
         soft = sum(each.cap.size for each in lifting.pairs[: len(self.model.objective.terms)])
         few_rows = program.cost.size - soft < 2 * program.row_upper.size

@@ -120,6 +120,14 @@ class Session:
         index = np.arange(lower.size, dtype=np.int32)
         self._highs.changeColsBounds(lower.size, index, lower, upper)
 
+    def set_cost(self, cost: Array) -> None:
+        """Change the objective of a program that is held as it is."""
+        self._highs.changeColsCost(cost.size, np.arange(cost.size, dtype=np.int32), cost)
+
+    def delete_rows(self, rows: Array) -> None:
+        self._highs.deleteRows(rows.size, rows.astype(np.int32))
+        self._entries = self._highs.getNumNz()
+
     def add_row(self, columns: Array, values: Array, upper: float) -> None:
         """Add an inequality to a program that is held as it is."""
         status = self._highs.addRow(-np.inf, upper, columns.size, columns, values)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ... import _budget as budget
-from ..._model.arrays import Array, Matrix
+from ..._model.arrays import Array, Matrix, dense
 from ..._model.model import Function, Model, Operator, Term
 from ..._model.regions import Entries, Region
 
@@ -126,7 +126,9 @@ class Extension:
 
         def wide(term: Term) -> Term:
             matrix, factor = term.operator.matrix, term.operator.factor
-            if id(matrix) not in widened:
+            if id(matrix) not in widened and 4 * matrix.size > matrix.shape[0] * self.width:
+                widened[id(matrix)] = np.pad(dense(matrix), ((0, 0), (0, extra)))
+            elif id(matrix) not in widened:
                 A = sparse.csr_array(matrix)
                 parts = A.data, A.indices, A.indptr
                 widened[id(matrix)] = sparse.csr_array(parts, shape=(A.shape[0], self.width))

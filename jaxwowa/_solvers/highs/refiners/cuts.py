@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from ...._model.arrays import Array
 from ...._model.model import Model
 from ..master import Master
@@ -72,6 +74,11 @@ class Cuts:
             if cuts and (self._inside or step == 1):
                 return True
         return False
+
+    @property
+    def merit(self) -> float:
+        """That of the centre, which estimates the optimum from above."""
+        return self._merit(self._centre) if self._inside else np.inf
 
     def _probe(self, x: Array) -> _Probe:
         model = self._model
