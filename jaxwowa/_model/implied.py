@@ -27,6 +27,10 @@ def implied_box(
         usable = np.bincount(i, endless, b.size)[i] == endless  # all the other terms are finite
         rounding = padding * (np.abs(b) + np.bincount(i, np.abs(least), b.size))
         side = ((b + rounding - np.bincount(i, least, b.size))[i] + least) / a
+        # A term with only zeros beside it is bounded by exactly 0. Padded, that would become a tiny
+        # number, which a solver could take for the variable's size.
+        alone = (np.bincount(i, least != 0, b.size)[i] == (least != 0)) & (b[i] == 0)
+        side[alone] = 0
         low, high = np.full_like(lower, -np.inf), np.full_like(upper, np.inf)
         np.minimum.at(high, j[usable & rising], side[usable & rising])
         np.maximum.at(low, j[usable & ~rising], side[usable & ~rising])

@@ -69,14 +69,11 @@ def _ever_better(
         best = found if best is None else _better(best, found, tol)
         yield best
         tried.add(form.signature)
-        near = attempt.status == Status.OPTIMAL and found.audit.error <= _NEAR_MISS * tol
+        solved = attempt.status == Status.OPTIMAL
+        near = solved and found.audit.error <= _NEAR_MISS * tol
         if near and aim is options:
             aim = replace(options, tol=max(tol / _NEAR_MISS, 1e-13))
-        elif (
-            attempt.status == Status.OPTIMAL
-            and form.orthogonalised
-            and _is_inside(model, form, found)
-        ):
+        elif solved and not near and form.orthogonalised and _is_inside(model, form, found):
             return  # it was solved in good coordinates, and float64 cannot hold the answer
         elif form.loosened and (attempt.status in VERDICTS or len(styles) == 1):
             tiers += 1

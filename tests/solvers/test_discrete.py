@@ -339,3 +339,11 @@ def test_a_large_constant_does_not_end_the_search_early(formulation):
     assert oracles.wowa(C @ jw.solve(problem, formulation=formulation).x, w, None) == pytest.approx(
         best
     )
+
+
+def test_a_large_constant_does_not_make_a_search_that_is_cut_short_optimal():
+    C, w = returns(12, 9, 4), jw.weights.linear(12, tail="lower")
+    problem = jw.Problem(C, offset=1e8, maximize=jw.Wowa(w), over=selection(9, 3))
+    solution = jw.solve(problem, formulation="reduced", max_iterations=1)
+    assert solution.gap < solution.tol
+    assert solution.status == "iteration_limit"

@@ -10,6 +10,7 @@ from scipy import sparse
 
 import jaxwowa as jw
 from jaxwowa._model.precision import accurate_product
+from jaxwowa._model.problem import lower
 from jaxwowa._solvers.highs import engine
 from tests import oracles
 from tests.solvers.cases import ROUTES, T_RISK, T
@@ -246,3 +247,21 @@ def test_a_mean_that_cancels_exactly_has_no_slope(limit, store):
     problem = jw.Problem(store(np.r_[X, -X]), maximize=jw.Linear(np.full(6, 1 / 6)), over=over)
     solution = jw.solve(problem)
     assert (solution.status, solution.value) == ("optimal", 0)
+
+
+@pytest.mark.parametrize("formulation", ["primal", "reduced"])
+def test_a_switch_that_is_held_off_fixes_its_decision_at_exactly_zero(formulation):
+    links = np.c_[np.r_[np.eye(2), -np.eye(2)], -1e6 * np.r_[np.eye(2), np.eye(2)]]
+    over = jw.Polyhedron(
+        A_eq=[[1, 1, 0, 0]],
+        b_eq=1,
+        A_ub=np.r_[links, [[0, 0, 1, 1]]],
+        b_ub=[0, 0, 0, 0, 1],
+        lower=[-1, -1, 0, 0],
+        upper=[1e6, 1e6, 0, 1],
+        integer=[False, False, True, True],
+    )
+    problem = jw.Problem([[1, 2, 0, 0], [3, 1, 0, 0]], minimize=jw.Wowa([1, 0]), over=over)
+    assert [side[0] for side in lower(problem).model.region.box] == [0, 0]
+    solution = jw.solve(problem, formulation=formulation)
+    assert (solution.status, solution.x.tolist()) == ("optimal", pytest.approx([0, 1, 0, 1]))

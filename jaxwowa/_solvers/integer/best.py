@@ -14,7 +14,7 @@ from ..._model.model import Model
 from ..._model.precision import EPS
 from ..._model.solution import Status
 from ..._prepare.cleaning import clean
-from ..attempt import Options, Result, Start
+from ..attempt import LIMITS, Options, Result, Start
 from ..continuous import solve_continuous
 from ..strategy import Solver
 from .fixing import pattern_box, relaxation, with_fixed
@@ -150,11 +150,14 @@ class Record:
         return measured.objective.value
 
     def result(self, status: Status, note: str = "") -> Result:
-        """The outcome of a search that ends here, with this status unless it is optimal."""
+        """The outcome of a search that ends here, with this status unless it is optimal.
+
+        At a limit it is not: a small gap may then be owed to a large constant.
+        """
         bound = min(self.bound, self.value)
         if self.ray is not None:
             status, bound = Status.UNBOUNDED, -np.inf
-        elif self.measured is not None and self.gap(bound) <= self.options.tol:
+        elif status not in LIMITS and self.gap(bound) <= self.options.tol and self.measured:
             status, note = Status.OPTIMAL, ""
         parts = self.nodes, self.x, None, self.ray, np.reshape(self._history, (-1, 5)), note
         return Result(status, "highs", self.formulation, *parts).audited(

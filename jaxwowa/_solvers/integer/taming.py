@@ -16,6 +16,7 @@ from ..._prepare.magnitudes import largest_at, typical
 
 _WORTH_TIGHTENING = 10.0
 TRUSTED_RANGE = 1e5  # of a coefficient over what decides the optimum; tolerances are near 1e-7
+_LARGEST_VALUE = 1e9  # that a variable or row is forced to: beyond, its rounding is that tolerance
 
 
 def _whole_box(region: Region) -> tuple[Array, Array]:
@@ -97,6 +98,9 @@ def is_tame(model: Model, sizes: Array) -> bool:
             largest = max(largest, term.mass * outcomes)
         if largest > TRUSTED_RANGE * size or not 1 / TRUSTED_RANGE < size < TRUSTED_RANGE:
             return False
+    region, equal = model.region, model.region.b[: model.region.equalities]
+    if np.concatenate([equal, -region.b, region.lower, -region.upper]).max() > _LARGEST_VALUE:
+        return False
     i, _, a = model.region.entries
     a, count = np.abs(a), model.region.b.size
     largest = largest_at(i, a, count)
