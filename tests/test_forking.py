@@ -88,7 +88,7 @@ def portable():
 
 def long_solve():
     from jaxwowa._solvers.smoothed import pacing
-    pacing._COMPILE_SECONDS = 0.0  # as when a shape has run long enough to repay compiling
+    pacing.is_accelerated = lambda *_: True
     return jw.solve(problem, "smoothed").status
 
 solved, status, *refused = in_pool(

@@ -19,7 +19,6 @@ from tests.solvers.test_batch import assert_all_exact, mixed_bounds
 from tests.solvers.test_smoothed import (  # noqa: F401  (these run here too)
     chain_problem,
     general_problem,
-    no_history,
     start_run,
     test_a_good_starting_point_is_not_lost,
     test_a_solution_as_start_is_accepted_at_once,

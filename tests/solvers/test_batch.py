@@ -1,6 +1,5 @@
 """solve_batch, against one exact solve at a time."""
 
-from collections import Counter
 from dataclasses import replace
 
 import jax
@@ -19,13 +18,6 @@ from tests.solvers.cases import (
     compilations,
     criterion_problem,
 )
-
-
-@pytest.fixture(autouse=True)
-def no_history(monkeypatch):
-    """Whether a batch is compiled depends on those before it."""
-    monkeypatch.setattr(pacing, "_eager_iterations", Counter())
-    monkeypatch.setattr(pacing, "_compiled", set())
 
 
 def in_racks(problems, **options):
@@ -53,18 +45,14 @@ def test_one_compilation_serves_any_number_of_members():
     assert_all_exact(problems, solutions)
 
 
-@pytest.mark.skipif(jw.backend() != "native", reason="needs the compiled kernel")
-def test_a_batch_is_compiled_only_if_it_is_large_enough(monkeypatch):
-    monkeypatch.setattr(pacing, "_COMPILE_SECONDS", 0.2)
-    monkeypatch.setattr(pacing, "_TAPED_WORK", 0)  # as in float32
+def test_a_batch_on_the_cpu_is_never_compiled():
     problems = [criterion_problem(seed) for seed in range(20)]
     jax.clear_caches()
-    with compilations() as few:
-        small = jw.solve_batch(problems[:3], "smoothed")
-    with compilations() as many:
-        large = jw.solve_batch(problems, "smoothed")
-    assert (len(few), len(many)) == (0, 1)
-    np.testing.assert_allclose(small.value, large.value[:3], rtol=1e-6)
+    with compilations() as events:
+        single = jw.solve_batch(problems, "smoothed", dtype="float32", tol=1e-4)
+        double = jw.solve_batch(problems, "smoothed")
+    assert not events
+    np.testing.assert_allclose(single.value, double.value, rtol=1e-4)
 
 
 def mixed_bounds():

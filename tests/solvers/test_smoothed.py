@@ -5,7 +5,6 @@ import re
 import signal
 import subprocess
 import sys
-from collections import Counter
 
 import jax
 import numpy as np
@@ -35,17 +34,16 @@ from tests.solvers.cases import binding_rho, bound_problem, compilations, criter
 native_only = pytest.mark.skipif(jw.backend() != "native", reason="needs the compiled kernel")
 
 
-@pytest.fixture(autouse=True)
-def no_history(monkeypatch):
-    """Whether a solve is compiled depends on those before it."""
-    monkeypatch.setattr(pacing, "_eager_iterations", Counter())
-    monkeypatch.setattr(pacing, "_compiled", set())
+@pytest.fixture
+def untaped(monkeypatch):
+    """As for a large problem."""
+    monkeypatch.setattr(pacing, "_TAPED_WORK", 0)
 
 
 @pytest.fixture
-def untaped(monkeypatch):
-    """As in float32, where a small problem has no tape to spare it a compilation."""
-    monkeypatch.setattr(pacing, "_TAPED_WORK", 0)
+def compiled(monkeypatch):
+    """As if there were an accelerator."""
+    monkeypatch.setattr(pacing, "is_accelerated", lambda *_: True)
 
 
 def form_of(problem):
@@ -169,7 +167,6 @@ def test_a_tape_takes_the_same_steps_as_numpy(problem, monkeypatch):
 
 @native_only
 def test_a_small_shape_is_recorded_once_and_never_compiled(monkeypatch):
-    monkeypatch.setattr(pacing, "_COMPILE_SECONDS", 1e-9)
     monkeypatch.setattr(taped, "_recordings", {})
     with compilations() as events:
         for seed in range(3):
@@ -191,32 +188,17 @@ sys.exit("jax" in sys.modules)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@native_only
-def test_a_shape_is_compiled_once_when_it_has_run_for_long_enough(monkeypatch, untaped):
-    monkeypatch.setattr(pacing, "_COMPILE_SECONDS", 0.01)
+def test_a_device_compiles_a_shape_once(compiled):
     jax.clear_caches()
     best = exact(criterion_problem()).value
-    with compilations() as first:
-        jw.solve(criterion_problem(), "smoothed")
     with compilations() as repeated:
         values = [jw.solve(criterion_problem(), "smoothed").value for _ in range(20)]
     C, w, _ = jw.paper_instance(30, 8, seed=5)
     with compilations() as later:
         jw.solve(criterion_problem(1, 1e5), "smoothed", tol=1e-8, max_iterations=999, time_limit=9)
         jw.solve(jw.Problem(C, minimize=jw.Wowa(w[::-1])), "smoothed", start=np.ones(8) / 8)
-    assert (len(first), len(repeated), len(later)) == (0, 1, 0)
+    assert (len(repeated), len(later)) == (1, 0)
     np.testing.assert_allclose(values, best, rtol=1e-6)
-
-
-@native_only
-def test_a_long_solve_changes_to_compiled_code_on_the_way(monkeypatch, untaped):
-    monkeypatch.setattr(pacing, "_COMPILE_SECONDS", 1e-4)
-    form, seen = form_of(bound_problem(binding_rho())), []
-    jax.clear_caches()
-    with compilations() as events:
-        options = Options(1e-10)
-        attempt = solve_smoothed(form, options, watch=lambda *_: seen.append(len(events)))
-    assert (attempt.status, seen[0], seen[-1]) == ("optimal", 0, 1)
 
 
 def test_a_watcher_can_end_the_run_with_the_best_pair():
@@ -343,17 +325,16 @@ def test_progress_goes_to_standard_error_only_when_asked(capsys):
     assert "gap" in err
 
 
-def test_results_are_float64_numpy_and_jax_is_left_as_it_was(monkeypatch, untaped):
-    monkeypatch.setattr(pacing, "_COMPILE_SECONDS", 0)
+def test_results_are_float64_numpy_and_jax_is_left_as_it_was(compiled):
     before = jax.config.jax_enable_x64
     solution = jw.solve(criterion_problem(), "smoothed")
     assert jax.config.jax_enable_x64 == before
     assert (type(solution.x), solution.x.dtype) == (np.ndarray, np.float64)
 
 
-@pytest.mark.parametrize("compile_seconds", [np.inf, 0], ids=["eager", "compiled"])
-def test_float32_iterates_earn_a_float64_certificate(compile_seconds, monkeypatch):
-    monkeypatch.setattr(pacing, "_COMPILE_SECONDS", compile_seconds)
+@pytest.mark.parametrize("engine", ["untaped", "compiled"])
+def test_float32_iterates_earn_a_float64_certificate(engine, request):
+    request.getfixturevalue(engine)
     for problem in (criterion_problem(), bound_problem(binding_rho())):
         solution = jw.solve(problem, "smoothed", dtype="float32", tol=1e-4)
         assert solution.status == "optimal"
@@ -377,14 +358,13 @@ def test_the_iteration_lowers_for_cuda_without_the_cpu_kernel(dtype):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends a POSIX signal")
-@pytest.mark.parametrize("compile_seconds", ["1e9", "0"], ids=["eager", "compiled"])
-def test_ctrl_c_stops_a_long_solve(compile_seconds):
+@pytest.mark.parametrize("engine", ["taped", "compiled"])
+def test_ctrl_c_stops_a_long_solve(engine):
     script = """
 import signal, sys, jaxwowa as jw
 from jaxwowa._solvers.smoothed import pacing, run
 signal.signal(signal.SIGINT, signal.default_int_handler)
-pacing._COMPILE_SECONDS = pacing._IMPORT_SECONDS = float(sys.argv[1])
-pacing._TAPED_WORK = pacing._COMPILE_SECONDS
+pacing.is_accelerated = lambda *_: sys.argv[1] == "compiled"
 run.MARGIN, run.FIRST_LOOK = -1, 2**28  # never converge
 C, w, p = jw.paper_instance(30, 8)
 problem = jw.Problem(C, maximize=jw.Wowa(w, p))
@@ -396,7 +376,7 @@ except KeyboardInterrupt:
     sys.exit(7)
 """
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    with subprocess.Popen([sys.executable, "-c", script, compile_seconds], **pipes) as child:
+    with subprocess.Popen([sys.executable, "-c", script, engine], **pipes) as child:
         try:
             seen = b""
             while b"gap" not in seen and (more := child.stdout.read1()):

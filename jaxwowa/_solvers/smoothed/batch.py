@@ -1,4 +1,4 @@
-"""Solve many problems: those of one shape together, if they are enough to repay compiling."""
+"""Solve many problems: those of one shape together, if they go to a device."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
@@ -10,16 +10,13 @@ from ..._model.model import Model
 from ..._prepare.canonical import Canonical
 from ..attempt import Options, Result, Start
 from .driver import solve_smoothed
-from .pacing import Ledger, is_accelerated, is_taped, shape_of
+from .pacing import compiles, is_accelerated, is_taped, shape_of
 from .prepare import operators, wire
 from .run import SmoothedRun
 from .saddle import Saddle
 from .stack_run import StackAdvance, on_tape
 from .stack_saddle import is_stackable
 
-# What a member is reckoned to lose by running eagerly, in iterations. It takes a few hundred, and
-# a rack also works while the host prepares and audits.
-_LOSS = 1000
 _HOST_BYTES = 1 << 22  # of a stack on the host: enough to spread the cost of NumPy's calls
 _VECTORS = 40  # that a member has of each length, in its saddle, its state and their copies
 
@@ -68,11 +65,9 @@ def solve_smoothed_batch(
     wired = [wire(form.model) for form in forms]
     groups: dict[Hashable, list[int]] = {}
     for i, form in enumerate(forms):
-        groups.setdefault((wired[i][0], shape_of(form.model, entries=False)), []).append(i)
+        groups.setdefault((wired[i][0], shape_of(form.model)), []).append(i)
     for group in groups.values():
-        ledger = Ledger(forms[group[0]].model, options.dtype, len(group))
-        ledger.record(_LOSS * (len(group) - 1))
-        if devices is None and (len(group) == 1 or not ledger.compiles(budget.seconds_left())):
+        if devices is None and (len(group) == 1 or not compiles(forms[group[0]].model, len(group))):
             alone = group
         else:
             from .racks import solve_in_racks  # imports JAX

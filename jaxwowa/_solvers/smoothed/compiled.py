@@ -1,4 +1,4 @@
-"""The iteration traced by JAX, for batches, accelerators, and long or repeated solves."""
+"""The iteration traced by JAX, for accelerators and for the devices that a user names."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

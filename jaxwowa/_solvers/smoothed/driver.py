@@ -11,7 +11,7 @@ from ..._prepare.canonical import Canonical
 from ..attempt import Options, Result, Start
 from ..progress import progress_bar
 from .eager import EagerRunner
-from .pacing import Ledger, Pace, is_taped, iteration_seconds
+from .pacing import Pace, compiles, is_taped, iteration_seconds
 from .run import SmoothedRun
 from .state import Goal, State
 from .taped import TapedRunner
@@ -26,9 +26,9 @@ class Runner(Protocol):
     def advance(self, state: State, goal: Goal) -> tuple[State, Array]: ...
 
 
-def _runner(run: SmoothedRun, compiled: bool) -> Runner:
+def _runner(run: SmoothedRun) -> Runner:
     dtype = run.options.dtype
-    if compiled:
+    if run.traceable and compiles(run.form.model):
         from .compiled import CompiledRunner  # imports JAX
 
         return CompiledRunner(run.saddle, dtype)
@@ -48,13 +48,11 @@ def solve_smoothed(
         run = SmoothedRun(form, options, start)
     except budget.OverdueError:
         return Result(Status.TIME_LIMIT, "smoothed", x=start.x, dual=start.dual)
-    ledger, saddle, compiled = Ledger(form.model, options.dtype), None, False
+    saddle = None
     with progress_bar(options.progress, "it") as bar:
         while True:
-            switch = not compiled and run.traceable and ledger.compiles(budget.seconds_left())
-            if switch or saddle is not run.saddle:
-                saddle, compiled = run.saddle, compiled or switch
-                runner = _runner(run, compiled)
+            if saddle is not run.saddle:
+                saddle, runner = run.saddle, _runner(run)
                 pace = Pace(iteration_seconds(form.model))
             done, began = int(run.state.iterations), perf_counter()
             pause = min(run.next_look, done + pace.per_call)
@@ -67,7 +65,6 @@ def solve_smoothed(
                 return run.stop(Status.TIME_LIMIT)
             count, error = int(state.iterations) - done, float(state.error)
             pace.record(count, perf_counter() - began)
-            ledger.record(count)
             bar.report(count, error=error)
             if attempt := run.review(state, trace):
                 return attempt

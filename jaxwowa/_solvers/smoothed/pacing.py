@@ -1,9 +1,8 @@
 """What an iteration costs, when to compile it, and how many to run between looks at the clock."""
 
-import sys
-from collections import Counter
 from collections.abc import Hashable
 
+from ... import _budget as budget
 from ..._forking import jax_is_stranded
 from ..._kernels import accelerator
 from ..._kernels.library import backend
@@ -12,15 +11,10 @@ from ..._model.model import Model
 from .prepare import operators
 from .rows import is_sparse
 
-_COMPILE_SECONDS, _IMPORT_SECONDS = 2.0, 1.0
+_COMPILE_SECONDS = 2.0  # for a small problem
 _SECONDS_PER_CALL = 0.1  # Ctrl-C waits for the end of a compiled or taped call
-_LEAST_SAVING = 0.4  # of an iteration; XLA's products are no faster, and it cannot screen
 _TAPED_WORK = 6.0  # times the interpreter's share; beyond, BLAS and screening save more
 _LARGE = 1e-3  # seconds for an iteration that an accelerator is worth waking for
-_MOST_SHAPES = 4096
-
-_eager_iterations: Counter[Hashable] = Counter()  # so far, by shape
-_compiled: set[Hashable] = set()
 
 
 def padded(entries: int) -> int:
@@ -28,11 +22,11 @@ def padded(entries: int) -> int:
     return max(entries, 1) + -max(entries, 1) % max(256, 1 << max(entries.bit_length() - 3, 0))
 
 
-def shape_of(model: Model, *, entries: bool = True) -> Hashable:
-    """What compiled code depends on, beyond the wiring."""
+def shape_of(model: Model) -> Hashable:
+    """What compiled code depends on, beyond the wiring and the number of sparse entries."""
 
     def shape(A: Matrix) -> Hashable:
-        return A.shape, is_sparse(A) and (not entries or padded(A.nnz))
+        return A.shape, is_sparse(A)
 
     matrices = [*(operator.matrix for operator in operators(model)), model.region.A]
     return *map(shape, matrices), model.owners, *(term.slopes.size for term in model.terms)
@@ -73,35 +67,11 @@ def iteration_seconds(model: Model) -> float:
     return work_seconds(model) + (0 if is_taped(model, "float64") else _interpreter_seconds(model))
 
 
-class Ledger:
-    """Compile a shape once its eager runs have lost as much time as compiling takes.
-
-    Whatever comes next, that costs at most twice the better choice. It counts iterations rather
-    than seconds, so that a program gives the same iterates every time.
-    """
-
-    def __init__(self, model: Model, dtype: str, members: int = 1) -> None:
-        self._key = shape_of(model, entries=members == 1), dtype, members > 1
-        work, self._loss = work_seconds(model), _interpreter_seconds(model)
-        # Without the kernel, XLA's sort and isotonic fit are slower on a CPU than SciPy's.
-        futile = backend() != "native" or is_taped(model, dtype)
-        if futile or self._loss < _LEAST_SAVING * (work + self._loss):
-            self._loss = 0.0
-        self._accelerated = is_accelerated(model, members)
-
-    def record(self, iterations: int) -> None:
-        if len(_eager_iterations) > _MOST_SHAPES:
-            _eager_iterations.clear()
-        _eager_iterations[self._key] += iterations
-
-    def compiles(self, seconds_left: float) -> bool:
-        if jax_is_stranded():
-            return False
-        cost = _COMPILE_SECONDS + (0 if "jax" in sys.modules else _IMPORT_SECONDS)
-        due = self._accelerated or self._loss * _eager_iterations[self._key] >= cost
-        if due and seconds_left > 3 * cost:
-            _compiled.add(self._key)
-        return self._key in _compiled
+def compiles(model: Model, members: int = 1) -> bool:
+    """Whether the work goes to an accelerator. On a CPU, compiled code is no faster than the tape
+    or than BLAS."""
+    has_time = budget.seconds_left() > 3 * _COMPILE_SECONDS  # so that most is left for iterating
+    return has_time and not jax_is_stranded() and is_accelerated(model, members)
 
 
 class Pace:
