@@ -42,7 +42,7 @@ from .attempt import LIMITS, Options, Result, Start
 _STEPS = 60  # convergence is superlinear, so a sound run takes under 10
 _ROUGH = 1e-3  # the tolerance of a step that only has to find a better point
 _SHARE = 1e-3  # of a positive side of the ratio, which keeps it well clear of HiGHS's tolerances
-_RESOLUTION = 1e-9  # of a search
+_RESOLUTION = 1e-9  # of the solvers, as a share of what a function sums
 
 _ENDLESS = (
     "The ratio has no limit: its denominator can reach zero, or stop growing, where its "
@@ -169,9 +169,11 @@ class Dinkelbach:
 
         if not self._discrete:
             if (proved := self._certificate(found, level)) is not None:
-                if self._asymptote is None or self._rough <= self._tol / 8:
+                fine = found.status == Status.OPTIMAL and self._rough <= self._tol / 8
+                if self._asymptote is None or fine or (self._exact and found.status not in LIMITS):
                     return self._optimal(found, *proved)
-                self._rough = 0.0  # a rough point cannot tell whether the asymptote is attained
+                # A rough point cannot tell whether the asymptote is attained.
+                self._exact, self._rough = self._rough <= self._tol / 8, 0.0
                 return None
         elif self._is_never_negative(found, shift):
             return (
@@ -277,7 +279,10 @@ class Dinkelbach:
 
     def _meet(self, point: Quotient) -> Result | None:
         """Act on a feasible point that beats the level."""
-        if point.counts:
+        # Next to a point where both sides vanish, an inexact solver's ratio is all noise.
+        if point.counts and (
+            self._discrete or point.bottom.value > _RESOLUTION * point.bottom.size
+        ):
             self._take(point)
             return self._in_pattern() if self._discrete and self._outside is not None else None
         if are_joined(self._model, self._best.x, point.x) and (pole := self._pole(point)):
