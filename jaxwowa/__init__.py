@@ -35,12 +35,12 @@ _EXPORTS = {
     "._audit.verify": ("Verification", "verify"),
     "._optimum.entry": ("optimum",),
     "._optimum.result": ("Optimum",),
-    "._solvers.batch": ("solve_batch",),
-    "._solvers.frontier": ("frontier",),
-    "._solvers.highs.mps": ("write_mps",),
-    "._solvers.leximin": ("leximin",),
-    "._solvers.nonlinear": ("NonlinearResult", "solve_nonlinear"),
-    "._solvers.solve": ("solve",),
+    "._methods.batch": ("solve_batch",),
+    "._methods.frontier": ("frontier",),
+    "._lp.mps": ("write_mps",),
+    "._methods.leximin": ("leximin",),
+    "._methods.nonlinear": ("NonlinearResult", "solve_nonlinear"),
+    "._methods.solve": ("solve",),
     "._sweeps": ("load_sweep", "sweep"),
     ".weights._orness": ("andness", "orness"),
     ".weights._quantifier": ("Quantifier",),
@@ -112,6 +112,12 @@ if TYPE_CHECKING:
     from ._evaluate.smoothed import smoothed_wowa
     from ._evaluate.stream import stream
     from ._kernels.library import backend
+    from ._lp.mps import write_mps
+    from ._methods.batch import solve_batch
+    from ._methods.frontier import frontier
+    from ._methods.leximin import leximin
+    from ._methods.nonlinear import NonlinearResult, solve_nonlinear
+    from ._methods.solve import solve
     from ._model.atoms import L1, Count, Linear, Wowa
     from ._model.expressions import Bound, Expression, Ratio
     from ._model.instances import paper_instance
@@ -120,12 +126,6 @@ if TYPE_CHECKING:
     from ._model.solution import Duals, History, Solution, Status
     from ._optimum.entry import optimum
     from ._optimum.result import Optimum
-    from ._solvers.batch import solve_batch
-    from ._solvers.frontier import frontier
-    from ._solvers.highs.mps import write_mps
-    from ._solvers.leximin import leximin
-    from ._solvers.nonlinear import NonlinearResult, solve_nonlinear
-    from ._solvers.solve import solve
     from ._sweeps import load_sweep, sweep
     from .weights._orness import andness, orness
     from .weights._quantifier import Quantifier

@@ -87,7 +87,7 @@ def portable():
     return jw.owa([1.0, 2.0], [1.0])
 
 def long_solve():
-    from jaxwowa._solvers.smoothed import pacing
+    from jaxwowa._pdhg import pacing
     pacing.is_accelerated = lambda *_: True
     return jw.solve(problem, "smoothed").status
 

@@ -21,8 +21,14 @@ LAYERS = [
     "_evaluate",
     "_model",
     "_audit",
-    "_prepare",
-    "_solvers",
+    "_certify",
+    "_presolve",
+    "_solver",
+    "_lp",
+    "_pdhg",
+    "_convex",
+    "_mip",
+    "_methods",
     "_optimum",
     "_sweeps",
     "plot",
@@ -51,18 +57,17 @@ def test_imports_point_up_the_layers():
         and name[0] == "jaxwowa"
         and name[1:] not in ([], ["__version__"])
     }
-    assert ("_solvers", "_model") in links
+    assert ("_lp", "_model") in links
     assert {
         (user, used) for user, used in links if LAYERS.index(used) > LAYERS.index(user)
     } == set()
 
 
-@pytest.mark.parametrize(("solver", "other"), [("smoothed", "highs"), ("highs", "smoothed")])
+@pytest.mark.parametrize(("solver", "other"), [("_pdhg", "_lp"), ("_lp", "_pdhg")])
 def test_a_solver_imports_nothing_of_the_other(solver, other):
-    names = [name for _, name in imports(f"jaxwowa/_solvers/{solver}")]
-    used = {name[2] for name in names if name[:2] == ["jaxwowa", "_solvers"]}
-    assert "attempt" in used
-    assert not used & {other, "strategy"}
+    used = {name[1] for _, name in imports(f"jaxwowa/{solver}") if name[0] == "jaxwowa"}
+    assert "_solver" in used
+    assert other not in used
 
 
 def test_there_is_no_circle_of_imports():

@@ -9,13 +9,13 @@ from .._model.arrays import Array
 from .._model.model import DualPoint, Function, Model
 from .._model.precision import ROUNDING, TINY, worst_ratio
 from .._model.regions import Region
-from .bound import Proof, prove
-from .point import FLOOR, Measured, measure, measure_levels
+from .dual import Proof, prove
+from .primal import FLOOR, Measured, measure, measure_levels
 
 __all__ = ["FLOOR", "Audit", "audit", "compare", "proves_infeasible", "proves_unbounded"]
 
 _REMAINDER = 0.1  # of the value without a dropped constant, whose choice was arbitrary
-_DECISIVE = 1e3  # a ray must improve the objective this many times faster than it strays
+_DECISIVE = 1e3  # a ray must improve the objective this many times faster than it violates a row
 
 
 class Audit(NamedTuple):
@@ -49,7 +49,7 @@ def compare(point: Measured, proof: Proof, dropped: float = 0.0) -> Audit:
     bound = proof.bound - doubt
     distance = max(abs(value - bound), doubt)
     if dual is not None and np.isfinite(distance):
-        # What the point may have gained by breaking constraints, at the dual point's prices.
+        # What the point may have gained by violating constraints, at their multipliers.
         distance += float(dual.multipliers @ point.excess + np.abs(dual.rows) @ point.row_excess)
     zero = max(zero, ROUNDING * abs(dropped))
     if scale <= max(zero, TINY) and distance <= 2 * zero + proof.rounding + doubt:
@@ -84,7 +84,7 @@ def recession(model: Model) -> Model:
 
 @np.errstate(all="ignore")
 def ray_errors(cone: Model, ray: Array) -> tuple[float, float]:
-    """How fast a ray of a ``recession`` gains and how fast it strays, relative to its terms."""
+    """How fast a ray of a ``recession`` gains and how fast it violates, relative to its terms."""
     region = cone.region
     if not (np.isfinite(ray) & (region.lower <= ray) & (ray <= region.upper)).all():
         return 0.0, np.inf

@@ -10,8 +10,8 @@ from .._model.model import DualPoint, Function, Model
 from .._model.precision import EPS, ROUNDING, TINY
 from .._model.ratios import Denominator, positivity
 from .audit import Audit, proves_unbounded, recession
-from .bound import NO_PROOF, Proof, prove
-from .point import Level, Measured, measure, measure_levels
+from .dual import NO_PROOF, Proof, prove
+from .primal import Level, Measured, measure, measure_levels
 
 
 class Quotient(NamedTuple):

@@ -6,15 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._model.arrays import Array
-from .._model.duals import fits, from_duals
-from .._model.lowering import Lowered
+from .._model.lowering import Lowered, fits, from_duals
 from .._model.model import Cardinality, Model, Term
 from .._model.problem import Problem, lower
 from .._model.ratios import at_level, positivity
 from .._model.solution import Solution, Status
 from .audit import Audit, compare, proves_infeasible, proves_unbounded
-from .bound import Proof, prove
-from .point import measure
+from .dual import Proof, prove
+from .primal import Measured, measure
 from .ratio import (
     compare_ratio,
     measure_ratio,
@@ -23,7 +22,6 @@ from .ratio import (
     proves_no_gain,
     proves_pole,
 )
-from .report import levels_at, outcomes_at
 
 _AGREEMENT = 1e-10  # between a reported figure and its recomputation, relative to the gap's scale
 
@@ -207,3 +205,26 @@ def _bound_fault(sign: int, solution: Solution, found: Audit, tol: float) -> str
     if _differs(solution.bound, sign * found.bound, found.scale):
         return f"The duals give the bound {sign * found.bound!r}, not {solution.bound!r}."
     return None
+
+
+@np.errstate(invalid="ignore")
+def outcomes_at(lowered: Lowered, measured: Measured) -> Array:
+    """``C @ x + offset``, from a term's product if there is one."""
+    for term, product in zip(lowered.model.terms, measured.products, strict=False):
+        if term.operator.matrix is lowered.C:
+            return product / term.operator.factor + lowered.offset
+    return lowered.C @ measured.x + lowered.offset
+
+
+def levels_at(lowered: Lowered, measured: Measured) -> Array:
+    """The value of each bounded expression."""
+    region, x, levels = lowered.model.region, measured.x, []
+    for is_row, number, sign, _, constant, is_count in lowered.places:
+        if is_count:
+            levels.append(np.abs(np.sign(x)).sum())  # NaN if there is no point
+        elif is_row:
+            levels.append(sign * (region.row(number) @ x + constant))
+        else:
+            # From the parts, since a remote rho would swamp the level in their difference.
+            levels.append(sign * (measured.constraints[number].varying + constant))
+    return np.array(levels, float) + 0.0

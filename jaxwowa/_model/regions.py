@@ -1,4 +1,4 @@
-"""Feasible sets of decisions."""
+"""Feasible sets of decisions, and the variable bounds that their rows imply."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -11,9 +11,11 @@ from scipy import sparse
 from .._frames import frame_numbers, labels_of
 from .aligning import Axis, Labelled
 from .arrays import Array, Frozen, Matrix, frozen, matrix, sized, traced, vector
-from .implied import implied_box
 
 _REMOTE = 1e20  # many solvers read this as infinity; as a number it would swamp any certificate
+
+_PASSES = 20
+_PADDING = 1e-14  # of each row's terms, for the rounding of their sum
 
 
 class Entries(NamedTuple):
@@ -54,7 +56,7 @@ class Region(Frozen):
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
-        """The lower and upper limits, tightened by what the rows imply."""
+        """The lower and upper variable bounds, tightened by what the rows imply."""
         return frozen(implied_box(self.entries, self.b, self.equalities, self.lower, self.upper))
 
     @cached_property
@@ -209,3 +211,37 @@ def _rows(A: Any, b: ArrayLike | None, kind: str) -> tuple[Matrix | None, Array]
         i = np.argmax(remote)
         raise ValueError(f"b_ub[{i}] is {side.flat[i]:g}; if that means no limit, use np.inf")
     return A, rows.take(sized(side, A.shape[0], f"b_{kind}", f"row of A_{kind}"), b, f"b_{kind}")
+
+
+def implied_box(
+    entries: tuple[Array, Array, Array], b: Array, equalities: int, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """Go on for as long as some side comes in by more than half, as from infinity."""
+    i, j, a = entries
+    if not a.size:
+        return lower, upper
+    equal = i < equalities
+    i = np.concatenate([i, i[equal] + b.size])  # an equality is two inequalities
+    j, a, b = np.concatenate([j, j[equal]]), np.concatenate([a, -a[equal]]), np.append(b, -b)
+    rising = a > 0
+    padding = _PADDING * np.sqrt(np.bincount(i, minlength=b.size))
+    for _ in range(_PASSES):
+        least = a * np.where(rising, lower[j], upper[j])
+        endless = np.isinf(least)
+        least[endless] = 0
+        usable = np.bincount(i, endless, b.size)[i] == endless  # all the other terms are finite
+        rounding = padding * (np.abs(b) + np.bincount(i, np.abs(least), b.size))
+        side = ((b + rounding - np.bincount(i, least, b.size))[i] + least) / a
+        # A term with only zeros beside it is bounded by exactly 0. Padded, that would become a tiny
+        # number, which a solver could take for the variable's size.
+        alone = (np.bincount(i, least != 0, b.size)[i] == (least != 0)) & (b[i] == 0)
+        side[alone] = 0
+        low, high = np.full_like(lower, -np.inf), np.full_like(upper, np.inf)
+        np.minimum.at(high, j[usable & rising], side[usable & rising])
+        np.maximum.at(low, j[usable & ~rising], side[usable & ~rising])
+        before = np.abs([lower, upper])
+        lower = np.clip(low, lower, upper)
+        upper = np.clip(high, lower, upper)
+        if not (np.abs([lower, upper]) < before / 2).any():
+            break
+    return lower, upper

@@ -1,4 +1,4 @@
-"""Whether a bound in float32 can be trusted, where decisions have no limits.
+"""Whether a bound in float32 can be trusted, where decisions have no bounds.
 
 A reduced cost that is zero to rounding can hide a steep slope between nearly dependent columns,
 such as the powers of a year, or a gentle one that goes on for ever, as in a near arbitrage. Float32
@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._solvers.smoothed.steps import generic_vector
+from .._pdhg.preconditioning import generic_vector
+from .audit import DeviceAudit, column_sizes, remote_sides, slope_rounding
+from .divergence import along_ray
 from .faces import Face, row_scales
-from .hopes import along_ray
-from .judge import Judged, column_sizes, remote_sides, slope_rounding
 from .model import DeviceModel
 from .numerics import divide, dot, epsilon, least_squares, rounding
 
 _MOST_COLUMNS = 500  # as in the audit
 
 
-def _independent(model: DeviceModel, answer: Judged, units: Array) -> Array:
+def _independent(model: DeviceModel, answer: DeviceAudit, units: Array) -> Array:
     """Whether the free columns are, in the terms and rows that the duals use."""
     prices = answer.prices
     active = (prices.rows > 0) | model.equality
@@ -45,7 +45,7 @@ def _independent(model: DeviceModel, answer: Judged, units: Array) -> Array:
     return jnp.isfinite(factor).all()
 
 
-def _has_level_ray(model: DeviceModel, answer: Judged, units: Array) -> Array:
+def _has_level_ray(model: DeviceModel, answer: DeviceAudit, units: Array) -> Array:
     """Whether x can run off along a ray on which the objective's terms cancel, as in an arbitrage.
 
     Such a ray keeps every tie, but for those that the dual point only just holds. So it is sought
@@ -71,7 +71,7 @@ def _has_level_ray(model: DeviceModel, answer: Judged, units: Array) -> Array:
     return jax.vmap(level)(jnp.stack([direction, -direction])).any()
 
 
-def unless_ill_posed(model: DeviceModel, answer: Judged, units: Array) -> Judged:
+def unless_ill_posed(model: DeviceModel, answer: DeviceAudit, units: Array) -> DeviceAudit:
     if model.dtype != jnp.float32 or not model.region.signed:
         return answer
     doubted = _has_level_ray(model, answer, units)

@@ -5,19 +5,20 @@ the equations of its face keep holding and the Lagrangian's gradient stays 0. Ne
 iterates, so the memory does not grow with them.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from .._kernels.projection_portable import find_segments
+from .audit import DeviceAudit
 from .faces import Face
-from .judge import Judged
 from .model import DeviceModel, DeviceTerm
 from .numerics import dot, least_squares
-from .refusals import first_order_only, undefined_tangent
 from .statement import ProblemData
 
 _USABLE = 1e-3  # the gap and violation up to which a member that stopped early has derivatives
@@ -29,7 +30,7 @@ class _Conditions(NamedTuple):
     outcomes: list[Array]  # of each term
     constraints: Array
     rows: Array
-    x: Array  # whose entries at a limit move with it
+    x: Array  # whose entries at a variable bound move with it
     y: Array
 
 
@@ -45,7 +46,7 @@ def _weights(term: DeviceTerm, y: Array) -> Array:
     return jnp.zeros_like(omega).at[order].set(omega, unique_indices=True)
 
 
-def _conditions(data: ProblemData, answer: Judged, below: Array, above: Array) -> _Conditions:
+def _conditions(data: ProblemData, answer: DeviceAudit, below: Array, above: Array) -> _Conditions:
     model, prices = DeviceModel(data, iterating=False), answer.prices
     x = jnp.where(below, model.lower, jnp.where(above, model.upper, answer.x))
     outcomes, points = model.outcomes(x), []
@@ -89,12 +90,12 @@ def _nearest_on_face(face: Face, move: Array, residuals: Array) -> Array:
 
 
 @jax.custom_jvp
-def differentiable(data: ProblemData, answer: Judged) -> tuple[Array, Array, Array]:
+def differentiable(data: ProblemData, answer: DeviceAudit) -> tuple[Array, Array, Array]:
     """The value, x and y of an answer, as functions of the data."""
     return answer.value, answer.x, data.matrices[0].apply(answer.x) + data.offset
 
 
-def _tangents(primals: tuple[ProblemData, Judged], tangents: Any) -> Any:
+def _tangents(primals: tuple[ProblemData, DeviceAudit], tangents: Any) -> Any:
     data, answer = first_order_only(primals[0]), primals[1]
     results = differentiable(data, answer)
     usable = answer.converged | (jnp.maximum(answer.gap, answer.violation) <= _USABLE)
@@ -131,3 +132,41 @@ def _tangents(primals: tuple[ProblemData, Judged], tangents: Any) -> Any:
 
 
 differentiable.defjvp(_tangents, symbolic_zeros=True)
+
+
+def _not_a_number(tangent: Array) -> Array:
+    return tangent * jnp.nan
+
+
+def _refuse(*_: Any) -> NoReturn:
+    raise ValueError(
+        "x and y have no derivative without a ridge, since the optimum of a piecewise-linear "
+        "problem jumps between vertices. Pass ridge > 0 to jw.optimum, or differentiate only "
+        "`value` and put the rest through jax.lax.stop_gradient"
+    )
+
+
+# Forward mode computes every tangent, wanted or not, so there it can only give NaN. Reverse mode
+# transposes an operation only if a cotangent reaches it.
+_UNDEFINED = Primitive("x_has_no_derivative_without_a_ridge")
+_UNDEFINED.def_impl(_not_a_number)
+_UNDEFINED.def_abstract_eval(lambda tangent: tangent)
+mlir.register_lowering(_UNDEFINED, mlir.lower_fun(_not_a_number, multiple_results=False))
+batching.defvectorized(_UNDEFINED)
+ad.deflinear2(_UNDEFINED, _refuse)
+
+
+def undefined_tangent(source: Array, like: Array) -> Array:
+    """A tangent for ``like`` that depends on the scalar tangent ``source``."""
+    return jnp.broadcast_to(_UNDEFINED.bind(source), like.shape)
+
+
+@jax.custom_jvp
+def first_order_only(tree: Any) -> Any:
+    """For the data inside a derivative's rule, whose own derivative would leave out x's moves."""
+    return tree
+
+
+@first_order_only.defjvp
+def _second_order(primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError("jw.optimum has first derivatives only; take differences of its gradient")

@@ -14,12 +14,11 @@ from .._forking import require_usable_jax
 from .._model.arrays import sized, traced, vector
 from .._model.problem import Problem
 from .._model.solution import Duals, Solution
-from .._solvers.smoothed.run import DEFAULT_ITERATIONS
+from .._pdhg.termination import DEFAULT_ITERATIONS
 from .batching import left_to_the_compiler, member_by_member
 from .derivatives import differentiable
-from .duals import fits, from_duals, to_duals
 from .loop import STEPS_PER_CHECK, solve_on_device
-from .model import DeviceModel
+from .model import DeviceModel, fits, from_duals, to_duals
 from .numerics import varying
 from .result import Optimum
 from .statement import ProblemData, read, working_dtype

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from .._kernels.projection import project
 from .._kernels.projection_portable import find_segments
-from .model import DeviceModel, DeviceTerm, Prices
+from .model import DeviceDuals, DeviceModel, DeviceTerm
 from .numerics import divide, dot, epsilon
 
 _INSIDE = 1e-3  # of an outcome's mass: far enough from its ends to be clear of a knot there
@@ -63,7 +63,7 @@ def _pools(term: DeviceTerm, v: Array, y: Array, reach: Array) -> Pools:
 class Face:
     """B has rows near length 1. ``columns`` holds the variables' units, or 0 for a fixed one."""
 
-    def __init__(self, model: DeviceModel, x: Array, prices: Prices, columns: Array) -> None:
+    def __init__(self, model: DeviceModel, x: Array, prices: DeviceDuals, columns: Array) -> None:
         self._model, self._columns, self._prices = model, columns, prices
         self._gradients = model.gradients(prices.points)[1:]
         self._pools, scales = [], []
@@ -105,10 +105,10 @@ class Face:
             total += term.side * model.matrices[term.matrix].adjoint(v)
         return self._columns * total
 
-    def moved(self, weights: Array) -> Prices:
+    def moved(self, weights: Array) -> DeviceDuals:
         """The dual point whose reduced costs differ by ``adjoint(weights)``."""
         old, (points, multipliers, rows) = self._prices, self._changes(weights)
-        new = Prices((), old.multipliers + multipliers, without_noise(old.rows, rows))
+        new = DeviceDuals((), old.multipliers + multipliers, without_noise(old.rows, rows))
         parts = zip(self._model.terms, old.points, points, strict=True)
         return new._replace(points=tuple(v + divide(dv, new.shares[t.owner]) for t, v, dv in parts))
 

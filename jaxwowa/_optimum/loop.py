@@ -1,7 +1,7 @@
 """Drive the first-order iteration to a verdict without leaving the device.
 
 The inner loop is the solver's own steps and checks. The outer one does what ``SmoothedRun`` does
-on the host: it asks for an audit, aims lower if that refuses, and notices when there is no hope.
+on the host: it asks for an audit, tightens its tolerance if that refuses, and detects divergence.
 """
 
 from copy import copy
@@ -13,15 +13,14 @@ from jax import Array
 
 from .._kernels.projection import TracedBudgets
 from .._kernels.projection_sets import Budgets
-from .._solvers.smoothed.compiled import TRACED
-from .._solvers.smoothed.engine import Machine
-from .._solvers.smoothed.pdhg import check, take_steps
-from .._solvers.smoothed.saddle import Iterate
-from .._solvers.smoothed.state import State
+from .._pdhg.compiled import TRACED
+from .._pdhg.engine import Machine
+from .._pdhg.saddle import Iterate, State
+from .._pdhg.step import check, take_steps
+from .audit import DeviceAudit, cleaned, judge, polished
 from .dependence import unless_ill_posed
-from .hopes import at_rest, budgets_fit, looks_infeasible, looks_unbounded
-from .judge import Judged, cleaned, judge, polished
-from .model import DeviceModel, Prices
+from .divergence import at_rest, budgets_fit, looks_infeasible, looks_unbounded
+from .model import DeviceDuals, DeviceModel
 from .numerics import dot, epsilon, repeat_while, rounding
 from .saddle import DeviceSaddle
 
@@ -57,7 +56,7 @@ def _block(machine: Machine, ridge: Array | None, state: State, count: int) -> S
         return check(machine, take_steps(machine, state, count))
     saddle, stepping = machine.saddle, copy(machine)
     stepping.budgets = _RidgeBudgets(
-        saddle.budgets, state.stride.step / state.stride.weight * ridge
+        saddle.budgets, state.step_sizes.step / state.step_sizes.weight * ridge
     )
     steps = take_steps(stepping, state, count)
     # The ridge lies above its tangent at x, so the estimates of the linear case hold for that.
@@ -67,9 +66,9 @@ def _block(machine: Machine, ridge: Array | None, state: State, count: int) -> S
     return check(machine.like(saddle._replace(cost=saddle.cost + slope, constant=constant)), steps)
 
 
-class _Course(NamedTuple):
+class _Progress(NamedTuple):
     state: State
-    answer: Judged
+    answer: DeviceAudit
     target: Array  # of the loop's estimate
     refusals: Array
     look: Array  # the iterations at which to take stock next
@@ -80,13 +79,13 @@ class _Course(NamedTuple):
 
 def solve_on_device(
     model: DeviceModel,
-    start: tuple[Array | None, Prices | None],
+    start: tuple[Array | None, DeviceDuals | None],
     tol: Array,
     limit: Array,
     *,
     count: int,
     polish: bool,
-) -> tuple[Judged, Array]:
+) -> tuple[DeviceAudit, Array]:
     """The last pair that was judged, and the iterations. Each check follows ``count`` steps."""
     scaled = DeviceSaddle(model, tol)
     machine, like = Machine(_ENGINE, scaled.saddle), model.lower
@@ -96,13 +95,13 @@ def solve_on_device(
     def sound(state: State) -> Array:
         return (jnp.abs(state.point.x).max() < endless) & (state.iterations + count <= limit)
 
-    def finished(state: State) -> Judged:
+    def finished(state: State) -> DeviceAudit:
         x, prices = scaled.point(state.primal.x), scaled.prices(state.dual)
         if model.b.size > model.region.simplex:
             x = cleaned(model, x, prices, units)
         return judge(model, x, polished(model, x, prices, units) if polish else prices, tol)
 
-    def one_round(course: _Course) -> _Course:
+    def one_round(course: _Progress) -> _Progress:
         def going(state: State) -> Array:
             # Under vmap a member that is over still comes here, and must not hold up the others.
             waiting = ~(state.error <= course.target) & (state.iterations < course.look)
@@ -115,7 +114,7 @@ def solve_on_device(
         looking = state.iterations >= course.look
         stalled = looking & ~(state.error < _STALLED * course.seen_error)
         hopeless = stalled & (at_rest(state.anchor, course.seen) | (state.error <= rounding(like)))
-        if model.priced or len(model.has_linear) > 1:
+        if model.dualised or len(model.has_linear) > 1:
             hopeless |= looking & looks_infeasible(machine, state)
         if not model.region.simplex and model.ridge is None:
             drift = scaled.x_units * (state.anchor.x - course.seen.x)
@@ -130,16 +129,16 @@ def solve_on_device(
         target = jnp.where(reached, _AIM_LOWER * course.target, course.target)
         refusals = course.refusals + reached.astype(jnp.int32)
         over |= refusals > _MOST_REFUSALS
-        return _Course(
+        return _Progress(
             _doubted(state, reached), answer, target, refusals, look, seen, seen_error, over
         )
 
     state = scaled.first_state(*start)
     nothing = jnp.full((), jnp.nan, model.dtype)
     x, prices = jax.tree.map(lambda a: nothing * a, (state.point.x, scaled.prices(state.dual)))
-    answer = Judged(x, prices, nothing, nothing, nothing, nothing, jnp.bool(False))
+    answer = DeviceAudit(x, prices, nothing, nothing, nothing, nothing, jnp.bool(False))
     look, possible = jnp.int32(_FIRST_LOOK), model.valid & budgets_fit(scaled.saddle.budgets)
-    course = _Course(
+    course = _Progress(
         state, answer, _MARGIN * tol, 0 * look, look, state.anchor, state.error, ~possible
     )
     course = repeat_while(lambda course: ~course.over, one_round, course, like)

@@ -9,26 +9,36 @@ from jax import Array
 from .._audit.audit import FLOOR
 from .._kernels.projection import TracedBudgets
 from .._kernels.projection_sets import Budgets, Polytope
-from .._solvers.smoothed.compiled import TRACED
-from .._solvers.smoothed.saddle import Extent, Iterate, PricedRows, Saddle, Wiring
-from .._solvers.smoothed.state import DualEstimate, PrimalEstimate, ProjectionHints, State, Stride
+from .._pdhg.compiled import TRACED
+from .._pdhg.saddle import (
+    BlockStructure,
+    DualEstimate,
+    DualisedRows,
+    Extent,
+    Iterate,
+    PrimalEstimate,
+    ProjectionHints,
+    Saddle,
+    State,
+    StepSizes,
+)
 from .matrices import DenseMatrix, ScaledMatrix, StackedMatrix
-from .mixing import Mixing
-from .model import DeviceModel, DeviceTerm, Prices
+from .model import DeviceDuals, DeviceModel, DeviceTerm
 from .numerics import divide, dot, rounding
+from .orthonormalisation import Orthonormaliser
 from .units import Gram, along_budgets, block_factors, diagonal_units, scaled_budgets
 
 _DWARFING = 10.0  # a constant this many times the spread beside it is left out
 
 
-def _wire(model: DeviceModel, used: list[int]) -> Wiring:
+def _block_structure(model: DeviceModel, used: list[int]) -> BlockStructure:
     functions = range(len(model.has_linear))
-    return Wiring(
+    return BlockStructure(
         tuple(tuple(term.p.size for term in model.terms if term.owner == j) for j in functions),
         tuple(used.index(term.matrix) for term in model.terms),
         model.has_linear[1:],
         budgeted=model.region.budgeted,
-        priced=model.priced,
+        dualised=model.dualised,
         equalities=model.region.equalities * model.region.whitened,
     )
 
@@ -46,15 +56,15 @@ class DeviceSaddle:
     def __init__(self, model: DeviceModel, tol: Array) -> None:
         self.model, terms = model, model.terms
         used = list(dict.fromkeys(term.matrix for term in terms))  # in the order of first use
-        wiring = _wire(model, used)
-        self._slots = slots = 1 + np.flatnonzero(wiring.linear)  # functions with a row in K
-        count = slots.size + wiring.priced * model.b.size
+        structure = _block_structure(model, used)
+        self._slots = slots = 1 + np.flatnonzero(structure.linear)  # functions with a row in K
+        count = slots.size + structure.dualised * model.b.size
         A = StackedMatrix((DenseMatrix(model.linear[slots]), model.A), (slots.size, model.b.size))
         chosen = model.region.budgets.chosen
-        priced = ~jnp.pad(chosen, (slots.size, model.b.size - chosen.size))
-        x, row_units, term_units = diagonal_units(model, A, priced)
+        dualised = ~jnp.pad(chosen, (slots.size, model.b.size - chosen.size))
+        x, row_units, term_units = diagonal_units(model, A, dualised)
         budgets, self._budget_units = scaled_budgets(model, x)
-        if not wiring.priced:
+        if not structure.dualised:
             A, row_units = StackedMatrix(A.blocks[:1], A.heights[:1]), row_units[:count]
         K = ScaledMatrix(A, row_units, x)
 
@@ -62,8 +72,8 @@ class DeviceSaddle:
             partial(self._gram, term, unit * x)
             for term, unit in zip(terms, term_units, strict=True)
         ]
-        self._mix = mix = Mixing(
-            K, slice(slots.size, slots.size + wiring.equalities), count, budgets
+        self._mix = mix = Orthonormaliser(
+            K, slice(slots.size, slots.size + structure.equalities), count, budgets
         )
         factors = block_factors(grams + mix.grams, budgets)
         term_units = [unit * factor for unit, factor in zip(term_units, factors, strict=False)]
@@ -88,7 +98,7 @@ class DeviceSaddle:
         self._units = units = units.at[0].set(divide(size, self._dual_length(budgets), 1))
         constants *= units
 
-        polytopes: list[list[Polytope]] = [[] for _ in wiring.sizes]
+        polytopes: list[list[Polytope]] = [[] for _ in structure.sizes]
         for term, unit, _ in pieces:
             slopes = units[term.owner] / unit * term.curve.slopes
             polytopes[term.owner].append(Polytope(term.p, term.curve.knots, slopes))
@@ -101,11 +111,11 @@ class DeviceSaddle:
             W, K = None, ScaledMatrix(A, row_units.at[mix.span].set(1), x)
         if count:
             least = jnp.where(plain == 0, FLOOR * size / model.size**0.5, jnp.abs(plain))
-            rows = PricedRows(K, W, K._replace(matrix=A.map(jnp.abs)), plain, floor, least)
+            rows = DualisedRows(K, W, K._replace(matrix=A.map(jnp.abs)), plain, floor, least)
         reachable = jnp.maximum(FLOOR**2, rounding(x) / tol)
         self.ridge = None if model.ridge is None else units[0] * model.ridge * x**2
         self.saddle = Saddle(
-            wiring=wiring,
+            structure=structure,
             matrices=tuple(model.matrices[i] for i in used),
             columns=(x,) * len(used),
             rows=rows,
@@ -133,7 +143,8 @@ class DeviceSaddle:
     def _primal_length(
         self, budgets: Budgets, offsets: list[Array], excess: Array, sides: Array
     ) -> Array:
-        """How far the data push x from 0, or if they do not, how far it is to the first limit."""
+        """How far the data push x from 0, or if they do not, how far it is to the first variable
+        bound."""
         square = dot(self._centre, self._centre) + dot(excess, excess)
         for term, offset in zip(self.model.terms, offsets, strict=True):
             square += dot(term.p, (offset - dot(term.p, offset)) ** 2)
@@ -156,11 +167,11 @@ class DeviceSaddle:
             square += jnp.mean((model.ridge * x**2 * self.size) ** 2)
         return jnp.sqrt(square)
 
-    def first_state(self, x: Array | None, prices: Prices | None) -> State:
+    def first_state(self, x: Array | None, prices: DeviceDuals | None) -> State:
         """A start that is not finite, such as a failed member's, is no start."""
-        model, saddle, wiring = self.model, self.saddle, self.saddle.wiring
+        model, saddle, structure = self.model, self.saddle, self.saddle.structure
         plain = tuple(term.total * term.p for term in model.terms)
-        cold = Prices(plain, 0 * model.constants[1:], 0 * model.b)
+        cold = DeviceDuals(plain, 0 * model.constants[1:], 0 * model.b)
         u, multipliers, theta = self._adopt(cold)
         if prices is not None:
             warm = self._adopt(prices)
@@ -171,14 +182,16 @@ class DeviceSaddle:
         x = jnp.clip(x, saddle.budgets.lower, saddle.budgets.upper)
 
         zero, one, far = jnp.array([0, 1, jnp.inf], model.dtype)
-        orders = tuple(tuple(jnp.arange(m, dtype=jnp.int32) for m in each) for each in wiring.sizes)
+        orders = tuple(
+            tuple(jnp.arange(m, dtype=jnp.int32) for m in each) for each in structure.sizes
+        )
         hints, point = ProjectionHints(orders, tuple(multipliers), theta), Iterate(x, u)
         dual = DualEstimate(u, hints.multipliers, theta, 0 * x, -far, far)
-        stride = Stride(one, one, far, jnp.bool(False), jnp.int32(0), far, far)
+        step_sizes = StepSizes(one, one, far, jnp.bool(False), jnp.int32(0), far, far)
         primal = PrimalEstimate(x, far, far, far, zero, one)
-        return State(point, point, hints, stride, jnp.int32(0), primal, dual, dual, far)
+        return State(point, point, hints, step_sizes, jnp.int32(0), primal, dual, dual, far)
 
-    def _adopt(self, prices: Prices) -> tuple[Array, Array, Array]:
+    def _adopt(self, prices: DeviceDuals) -> tuple[Array, Array, Array]:
         worth = self._units[0]
         shares, rows = worth * prices.shares, worth * prices.rows
         multipliers = shares / self._units
@@ -186,10 +199,10 @@ class DeviceSaddle:
             divide(shares[term.owner] / unit * v, term.p)
             for term, unit, v in zip(self.model.terms, self._term_units, prices.points, strict=True)
         ]
-        priced = jnp.pad(rows, (self._slots.size, 0))[: self._row_units.size]
-        priced = self._mix.undo_adjoint(divide(priced, self._row_units)) / self._row_factors
+        dualised = jnp.pad(rows, (self._slots.size, 0))[: self._row_units.size]
+        dualised = self._mix.undo_adjoint(divide(dualised, self._row_units)) / self._row_factors
         theta = divide(rows * self._budget_units, self._budget_units**2)
-        u = jnp.concatenate([*densities, multipliers[self._slots], priced[self._slots.size :]])
+        u = jnp.concatenate([*densities, multipliers[self._slots], dualised[self._slots.size :]])
         return u, multipliers[1:], jnp.pad(theta, (0, self.saddle.budgets.b.size - theta.size))
 
     def _quiet(self, values: Array) -> Array:
@@ -203,20 +216,20 @@ class DeviceSaddle:
         inside = jnp.where(x >= budgets.upper, model.upper, inside)
         return jnp.where(x <= budgets.lower, model.lower, inside)
 
-    def prices(self, dual: DualEstimate) -> Prices:
-        model, wiring, worth = self.model, self.saddle.wiring, self._units[0]
+    def prices(self, dual: DualEstimate) -> DeviceDuals:
+        model, structure, worth = self.model, self.saddle.structure, self._units[0]
         shares = jnp.stack([jnp.ones_like(worth), *dual.multipliers]).clip(0) * self._units
         points = tuple(
             term.p * divide(unit * dual.u[span], shares[term.owner], term.total)
             for term, span, unit in zip(
-                model.terms, wiring.term_spans, self._term_units, strict=True
+                model.terms, structure.term_spans, self._term_units, strict=True
             )
         )
         rows = self._budget_units * self._quiet(dual.budgets[: model.b.size])
-        if wiring.priced:
-            priced = self._mix.adjoint(self._row_factors * dual.u[wiring.outcomes :])
-            rows += (self._row_units * self._quiet(priced))[self._slots.size :]
-        return Prices(points, shares[1:] / worth, rows / worth)
+        if structure.dualised:
+            dualised = self._mix.adjoint(self._row_factors * dual.u[structure.outcomes :])
+            rows += (self._row_units * self._quiet(dualised))[self._slots.size :]
+        return DeviceDuals(points, shares[1:] / worth, rows / worth)
 
 
 def _centre(budgets: Budgets) -> Array:

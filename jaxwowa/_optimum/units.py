@@ -1,4 +1,5 @@
-"""The units of ``smoothed/steps.py``, chosen on the device, and the budgets in those units."""
+"""The units of ``_pdhg/preconditioning.py``, chosen on the device, and the budgets in those
+units."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,7 +9,7 @@ from jax import Array, lax
 
 from .._kernels.projection import TracedBudgets
 from .._kernels.projection_sets import Budgets
-from .._solvers.smoothed.steps import generic_vector
+from .._pdhg.preconditioning import generic_vector
 from .matrices import DeviceMatrix
 from .model import DeviceModel
 from .numerics import divide, dot, epsilon, varying
@@ -46,9 +47,9 @@ def _balanced(rows: DeviceMatrix, counts: Array, lengths: Sequence[Array], like:
 
 
 def diagonal_units(
-    model: DeviceModel, rows: DeviceMatrix, priced: Array
+    model: DeviceModel, rows: DeviceMatrix, dualised: Array
 ) -> tuple[Array, Array, list[Array]]:
-    """Units of x, and factors of the rows (0 unless ``priced``) and of the terms' outcomes."""
+    """Units of x, and factors of the rows (0 unless ``dualised``) and of the terms' outcomes."""
     squares, couplings = [], []
     for term in model.terms:
         C = model.matrices[term.matrix]
@@ -61,7 +62,7 @@ def diagonal_units(
     counts = rows.map(lambda a: jnp.sign(jnp.abs(a))).apply(x)
     if not model.region.simplex:  # shares of 1 are their own best units
         x = _balanced(rows, counts, [jnp.sqrt(each) for each in squares], model.lower)
-    row_units = jnp.where(priced, divide(counts, magnitudes.apply(x), 1), 0)
+    row_units = jnp.where(dualised, divide(counts, magnitudes.apply(x), 1), 0)
     load = x * magnitudes.adjoint(row_units)
     for square in couplings:
         load += _OUTCOME_LOAD * square * x**2 / _typical(square * x**2)

@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._audit.audit import Audit, compare
-from .._audit.bound import NO_PROOF, Proof, lagrangian, prove
-from .._audit.point import Measured, measure
+from .._audit.dual import NO_PROOF, Proof, lagrangian, prove
+from .._audit.primal import Measured, measure
 from .._audit.verify import Verification
+from .._certify.certify import admissible_proof, polished_proof
+from .._certify.polish import polish
+from .._certify.repair import repair
 from .._model.arrays import Array
-from .._model.duals import fits, from_duals
+from .._model.lowering import fits, from_duals
 from .._model.model import DualPoint, Model
 from .._model.precision import EPS, ROUNDING
 from .._model.problem import Problem, lower
 from .._model.solution import Duals
-from .._prepare.certify import mended_proof, polished_proof
-from .._prepare.cleaning import clean_fully
-from .._prepare.polish import polish
 from .numerics import rounding
 
 _AGREEMENT = 100  # between a figure and its recomputation, in roundings of the products summed
@@ -58,7 +58,7 @@ def _proofs(
     model: Model, x: Array, given: DualPoint, ridge: float, precision: float
 ) -> Iterator[Proof]:
     """The dual point, mended, and then polished in each way that may give a better bound."""
-    dual = (proof := mended_proof(model, given)).dual
+    dual = (proof := admissible_proof(model, given)).dual
     yield _ridge_proof(model, dual, ridge) if ridge > 0 else proof
     tangent = replace(model.objective, linear=model.objective.linear + ridge * x)
     linearised = replace(model, objective=tangent)
@@ -138,7 +138,7 @@ def verify_claim(problem: Problem, claim: Claim, tol: Any) -> Verification:
     if found.error > tol and _feasible_to_rounding(model, x, measured, precision, tol):
         # A float32 x may be unable to hold a row with b = 0 to tol. Then a point that is exactly
         # feasible must pass in its place, and the value at x must be as near to the bound.
-        repaired = clean_fully(model, x, overshoot=0.5, dual=proof.dual)
+        repaired = repair(model, x, overshoot=0.5, dual=proof.dual)
         if repaired is not None:
             other = _compare(_measure(model, repaired, ridge), proof, precision)
             gap = max(other.gap, abs(found.value - other.bound) / other.scale)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from .._model.atoms import L1, Linear, Wowa
-from .._model.duals import term_shapes
 from .._model.expressions import Atom, Expression, Ratio
+from .._model.lowering import term_shapes
 from .._model.problem import Problem, lower
 from .._model.regions import Polyhedron
 from ..weights._quantifier import Quantifier

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from .._methods.solve import solve
 from .._model.atoms import Linear, Wowa
 from .._model.instances import paper_instance
 from .._model.problem import Problem
 from .._model.solution import Status
-from .._solvers.solve import solve
 from ..weights._quantifier import Quantifier
 
 

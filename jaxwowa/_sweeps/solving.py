@@ -7,13 +7,12 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+from .._methods.batch import solve_batch
+from .._methods.solve import check_choice, check_options, solve
 from .._model.atoms import Linear
 from .._model.problem import Problem
 from .._model.solution import Solution
-from .._solvers.batch import solve_batch
-from .._solvers.options import check_choice, check_options
-from .._solvers.smoothed import devices_used
-from .._solvers.solve import solve
+from .._pdhg.pacing import devices_used
 from .clock import CompileClock
 from .fingerprint import fingerprint, shape_of, size_in_bytes
 from .grid import Point, as_scalar

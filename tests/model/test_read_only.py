@@ -9,7 +9,7 @@ from scipy import sparse
 import jaxwowa as jw
 from jaxwowa._model.problem import lower
 from jaxwowa._model.regions import Region
-from jaxwowa._prepare.canonical import canonical
+from jaxwowa._presolve.presolve import presolve
 
 
 def arrays_in(value):
@@ -50,7 +50,7 @@ def test_every_array_of_a_problem_and_its_models_is_read_only(store):
     goal = risk + jw.Wowa([1], of=C) - jw.L1(0.5, 0.1)
     problem = jw.Problem(C, maximize=goal, subject_to=[jw.Linear([1, 1]) >= 0], over=over)
     solution = jw.solve(problem, start=np.zeros(3))
-    held = list(arrays_in((problem, canonical(lower(problem).model).model)))
+    held = list(arrays_in((problem, presolve(lower(problem).model).model)))
     assert len(held) > 50
     assert not any(array.flags.writeable for array in held)
     for array in arrays_in(solution):

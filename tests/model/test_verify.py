@@ -185,5 +185,12 @@ def test_verify_imports_no_solver_and_no_kernel():
     code = "import sys, jaxwowa as jw; jw.verify; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "jaxwowa._audit.audit" in modules
-    barred = ("jaxwowa._solvers", "jaxwowa._kernels", "jaxwowa._evaluate", "highspy")
+    barred = (
+        "jaxwowa._lp",
+        "jaxwowa._pdhg",
+        "jaxwowa._certify",
+        "jaxwowa._presolve",
+        "jaxwowa._solver",
+    )
+    barred += ("jaxwowa._kernels", "jaxwowa._evaluate", "highspy")
     assert [name for name in modules if name.startswith(barred)] == []

@@ -11,9 +11,10 @@ from jax import lax
 import jaxwowa as jw
 from experiments.benchmark.loop_tests import count_tests
 from jaxwowa._kernels import accelerator
-from jaxwowa._solvers.smoothed import devices, devices_used, racks
-from jaxwowa._solvers.smoothed.compiled import CompiledRunner, advance_compiled, as_arrays
-from jaxwowa._solvers.smoothed.state import Goal
+from jaxwowa._pdhg import devices, racks
+from jaxwowa._pdhg.compiled import CompiledRunner, advance_compiled, as_arrays
+from jaxwowa._pdhg.pacing import devices_used
+from jaxwowa._pdhg.saddle import Goal
 from tests.solvers.cases import binding_rho, bound_problem, compilations, criterion_problem, exact
 from tests.solvers.test_batch import assert_all_exact, mixed_bounds
 from tests.solvers.test_smoothed import (  # noqa: F401  (these run here too)

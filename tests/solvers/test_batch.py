@@ -8,8 +8,8 @@ import pytest
 from scipy import sparse
 
 import jaxwowa as jw
-from jaxwowa._solvers import batch
-from jaxwowa._solvers.smoothed import pacing, racks
+from jaxwowa._methods import batch
+from jaxwowa._pdhg import pacing, racks
 from tests.solvers.cases import (
     T_RISK,
     T,

@@ -13,10 +13,10 @@ import pytest
 from scipy import sparse
 
 import jaxwowa as jw
-from jaxwowa._audit.terms import evaluate
+from jaxwowa._audit.primal import evaluate
+from jaxwowa._mip.nonconvex import hull, majorant
+from jaxwowa._mip.tightening import minorant
 from jaxwowa._model.problem import lower
-from jaxwowa._solvers.integer.ranges import minorant
-from jaxwowa._solvers.integer.windows import hull, majorant
 from tests import oracles
 
 every_search = pytest.mark.parametrize("formulation", ["auto", "primal", "reduced"])

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import jaxwowa as jw
-from jaxwowa._solvers import frontier, strategy
-from jaxwowa._solvers.highs import Memory, reduced
+from jaxwowa._convex import routes
+from jaxwowa._lp import reduced
+from jaxwowa._lp.master import HotStart
+from jaxwowa._methods import frontier
 from tests import oracles
 from tests.solvers.cases import T_RISK, T, bound_problem, criterion_problem, exact
 from tests.solvers.highs.cases import returns
@@ -107,13 +109,15 @@ def test_bad_arguments_are_named(arguments, error, message):
 
 @pytest.mark.parametrize(("m", "formulation"), [(60, "dual"), (1500, "reduced")])
 def test_close_points_go_on_from_the_last_basis(m, formulation, monkeypatch):
-    R, located, locate = returns(m, 8), [], reduced.locate
-    monkeypatch.setattr(reduced, "locate", lambda *a, **k: located.append(a) or locate(*a, **k))
+    R, located, locate = returns(m, 8), [], reduced.barrier_start
+    monkeypatch.setattr(
+        reduced, "barrier_start", lambda *a, **k: located.append(a) or locate(*a, **k)
+    )
     hot = jw.frontier(R, TAIL, 30)
     assert set(hot.formulation) == {formulation}
     assert len(located) < 10
     monkeypatch.setattr(
-        frontier, "Memory", type("Forgetful", (Memory,), {"__bool__": lambda _: False})
+        frontier, "HotStart", type("Forgetful", (HotStart,), {"__bool__": lambda _: False})
     )
     cold = jw.frontier(R, TAIL, 30)
     np.testing.assert_allclose(hot.value, cold.value, rtol=2e-6)
@@ -121,7 +125,7 @@ def test_close_points_go_on_from_the_last_basis(m, formulation, monkeypatch):
 
 
 def test_no_point_is_started_after_the_deadline(monkeypatch, clock):
-    solves, attempt = [], strategy.attempt
+    solves, attempt = [], routes.run
 
     def counted(form, method, formulation, options, *rest):
         solves.append(attempt(form, method, formulation, options, *rest))
@@ -129,7 +133,7 @@ def test_no_point_is_started_after_the_deadline(monkeypatch, clock):
             clock.skip(100)
         return solves[-1]
 
-    monkeypatch.setattr(strategy, "attempt", counted)
+    monkeypatch.setattr(routes, "run", counted)
     rho = np.linspace(0.65, 0.5, 50)
     curve = jw.frontier(T, T_RISK, rho=rho, time_limit=100)
     assert len(solves) == 2

@@ -13,22 +13,18 @@ from scipy import sparse
 
 import jaxwowa as jw
 from jaxwowa._model.problem import lower
-from jaxwowa._prepare.canonical import canonical
-from jaxwowa._solvers.attempt import Options, Start
-from jaxwowa._solvers.smoothed import compiled as compiled_engine
-from jaxwowa._solvers.smoothed import (
-    iteration_seconds,
-    pacing,
-    rows,
-    screening,
-    solve_smoothed,
-    taped,
-)
-from jaxwowa._solvers.smoothed.compiled import CompiledRunner, advance_compiled, as_arrays
-from jaxwowa._solvers.smoothed.eager import EagerRunner
-from jaxwowa._solvers.smoothed.run import SmoothedRun
-from jaxwowa._solvers.smoothed.state import Goal
-from jaxwowa._solvers.smoothed.taped import TapedRunner
+from jaxwowa._pdhg import compiled as compiled_engine
+from jaxwowa._pdhg import eager as eager_engine
+from jaxwowa._pdhg import pacing, preconditioning, taped
+from jaxwowa._pdhg.compiled import CompiledRunner, advance_compiled, as_arrays
+from jaxwowa._pdhg.driver import solve_smoothed
+from jaxwowa._pdhg.eager import EagerRunner
+from jaxwowa._pdhg.pacing import iteration_seconds
+from jaxwowa._pdhg.saddle import Goal
+from jaxwowa._pdhg.taped import TapedRunner
+from jaxwowa._pdhg.termination import SmoothedRun
+from jaxwowa._presolve.presolve import presolve
+from jaxwowa._solver import Options, Start
 from tests.solvers.cases import binding_rho, bound_problem, compilations, criterion_problem, exact
 
 native_only = pytest.mark.skipif(jw.backend() != "native", reason="needs the compiled kernel")
@@ -47,7 +43,7 @@ def compiled(monkeypatch):
 
 
 def form_of(problem):
-    return canonical(lower(problem).model)
+    return presolve(lower(problem).model)
 
 
 def start_run(problem, dtype="float64"):
@@ -123,7 +119,7 @@ def test_a_general_problem_with_and_without_the_kernel(backend, monkeypatch):
 def test_terms_on_one_matrix_share_its_copy():
     problem = general_problem()
     saddle = start_run(problem).saddle
-    assert saddle.wiring.matrices == (0, 1, 0, 1, 0)
+    assert saddle.structure.matrices == (0, 1, 0, 1, 0)
     dense = criterion_problem()
     assert start_run(dense).saddle.matrices[0] is dense.C
 
@@ -131,11 +127,11 @@ def test_terms_on_one_matrix_share_its_copy():
 @pytest.mark.parametrize("backend", ["auto", "portable"])
 def test_eager_and_compiled_runs_take_the_same_steps(backend, monkeypatch, request):
     monkeypatch.setenv("JAXWOWA_BACKEND", backend)
-    monkeypatch.setattr(screening, "_LEAST_SECONDS", np.inf)
+    monkeypatch.setattr(eager_engine, "_LEAST_SECONDS", np.inf)
     jax.clear_caches()  # the back end is chosen while tracing
     request.addfinalizer(jax.clear_caches)
     run, goal = start_run(general_problem()), Goal(0.0, 100, 100)
-    assert run.saddle.rows.whitening is not None
+    assert run.saddle.rows.orthonormaliser is not None
     exact_steps = compiled_engine.TRACED._replace(hastens=bool)
     monkeypatch.setattr(compiled_engine, "TRACED", exact_steps)
     eager = EagerRunner(run.saddle, "float64").advance(run.state, goal)
@@ -156,7 +152,7 @@ def linear_program():
     "problem", [general_problem, shares_problem, criterion_problem, linear_program]
 )
 def test_a_tape_takes_the_same_steps_as_numpy(problem, monkeypatch):
-    monkeypatch.setattr(screening, "_LEAST_SECONDS", np.inf)
+    monkeypatch.setattr(eager_engine, "_LEAST_SECONDS", np.inf)
     run, goal = start_run(problem()), Goal(1e-9, 100, 100)
     eager = EagerRunner(run.saddle, "float64").advance(run.state, goal)
     replayed = TapedRunner(run.saddle, run.state).advance(run.state, goal)
@@ -221,7 +217,7 @@ def test_a_chain_is_whitened_by_a_dense_or_a_banded_factor(states):
 
 def test_whitening_saves_most_iterations_on_a_chain(monkeypatch):
     whitened = jw.solve(chain_problem(60), "smoothed")
-    monkeypatch.setattr(rows, "whiten", lambda *_: None)
+    monkeypatch.setattr(preconditioning, "orthonormalise", lambda *_: None)
     plain = jw.solve(chain_problem(60), "smoothed", max_iterations=2 * whitened.iterations)
     assert plain.status == "iteration_limit"
 
@@ -234,7 +230,7 @@ def test_dependent_equalities_are_whitened_too():
     for slip, status in ((0, "optimal"), (0.1, "infeasible")):
         over = jw.Polyhedron(A_eq=E, b_eq=E.mean(axis=1) + slip * (np.arange(5) == 4))
         problem = jw.Problem(C, maximize=risk, over=over)
-        assert start_run(problem).saddle.rows.whitening is not None
+        assert start_run(problem).saddle.rows.orthonormaliser is not None
         solution = jw.solve(problem, "smoothed")
         assert solution.status == status
         assert jw.verify(problem, solution).ok
@@ -259,13 +255,13 @@ def test_screening_leaves_most_variables_out_and_the_optimum_alone(kind, monkeyp
         "dense": jw.Problem(C, maximize=jw.Wowa(w, p)),
         "at most 0": jw.Problem(-C, maximize=jw.Wowa(w, p), over=mirror),
     }[kind]
-    widths, take_steps = [], screening.take_steps
+    widths, take_steps = [], eager_engine.take_steps
 
     def counted(machine, state, count):
         widths.append(state.point.x.size)
         return take_steps(machine, state, count)
 
-    monkeypatch.setattr(screening, "take_steps", counted)
+    monkeypatch.setattr(eager_engine, "take_steps", counted)
     solution = jw.solve(problem, "smoothed")
     assert solution.status == "optimal"
     assert solution.value == pytest.approx(exact(problem).value, rel=1e-6)
@@ -362,10 +358,10 @@ def test_the_iteration_lowers_for_cuda_without_the_cpu_kernel(dtype):
 def test_ctrl_c_stops_a_long_solve(engine):
     script = """
 import signal, sys, jaxwowa as jw
-from jaxwowa._solvers.smoothed import pacing, run
+from jaxwowa._pdhg import pacing, termination
 signal.signal(signal.SIGINT, signal.default_int_handler)
 pacing.is_accelerated = lambda *_: sys.argv[1] == "compiled"
-run.MARGIN, run.FIRST_LOOK = -1, 2**28  # never converge
+termination.MARGIN, termination.FIRST_LOOK = -1, 2**28  # never converge
 C, w, p = jw.paper_instance(30, 8)
 problem = jw.Problem(C, maximize=jw.Wowa(w, p))
 jw.solve(problem, "smoothed", max_iterations=1)

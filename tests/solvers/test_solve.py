@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxwowa as jw
-from jaxwowa._solvers import strategy
+from jaxwowa._convex import routes
 from tests import oracles
 from tests.solvers.cases import (
     ROUTES,
@@ -135,13 +135,13 @@ def test_only_a_search_takes_integers():
 
 @pytest.mark.parametrize("claim", ["optimal", "infeasible", "unbounded"])
 def test_a_false_claim_never_reaches_the_user(monkeypatch, claim):
-    honest = strategy.attempt
+    honest = routes.run
 
     def lying(*arguments):
         x = np.full(8, 1 / 8)
         return replace(honest(*arguments), status=jw.Status(claim), x=x, ray=x)
 
-    monkeypatch.setattr(strategy, "attempt", lying)
+    monkeypatch.setattr(routes, "run", lying)
     assert jw.solve(criterion_problem(), **ROUTES["dual"]).status == "numerical_error"
 
 

@@ -9,14 +9,15 @@ import pytest
 
 import jaxwowa as jw
 from jaxwowa._audit.audit import audit
-from jaxwowa._audit.point import measure
-from jaxwowa._audit.stacked import audit_stack
-from jaxwowa._model.duals import from_duals
+from jaxwowa._audit.batched import audit_stack
+from jaxwowa._audit.primal import measure
+from jaxwowa._convex import stacked
+from jaxwowa._methods import batch
+from jaxwowa._model.lowering import from_duals
 from jaxwowa._model.model import DualPoint
 from jaxwowa._model.problem import lower
 from jaxwowa._model.stacks import DualStack, shared_matrices, stack_models
-from jaxwowa._solvers import batch, stacked
-from jaxwowa._solvers.smoothed import stack_run
+from jaxwowa._pdhg import stack_run
 from tests.solvers.cases import criterion_problem
 
 native_only = pytest.mark.skipif(jw.backend() != "native", reason="needs the compiled kernel")
@@ -56,8 +57,8 @@ def member(kind, region, seed):
 @pytest.fixture
 def alone(monkeypatch):
     """The models that a batch has prepared one by one."""
-    models, canonical = [], batch.canonical
-    monkeypatch.setattr(batch, "canonical", lambda model: models.append(model) or canonical(model))
+    models, presolve = [], batch.presolve
+    monkeypatch.setattr(batch, "presolve", lambda model: models.append(model) or presolve(model))
     return models
 
 

@@ -9,10 +9,10 @@ from scipy import sparse
 
 import jaxwowa as jw
 from jaxwowa import _budget as budget
-from jaxwowa._solvers import highs, routes, strategy
-from jaxwowa._solvers.attempt import Result
-from jaxwowa._solvers.highs import locate
-from jaxwowa._solvers.smoothed import iteration_seconds
+from jaxwowa._convex import routes
+from jaxwowa._lp import barrier
+from jaxwowa._pdhg.pacing import iteration_seconds
+from jaxwowa._solver import Result
 from tests.solvers.highs.cases import form_of, paper_problem, returns
 
 TAIL = jw.Wowa(jw.weights.cvar(0.05, tail="lower"))
@@ -29,7 +29,7 @@ def assignment(n):
 
 @pytest.fixture
 def smoothed_first(monkeypatch):
-    monkeypatch.setattr(strategy, "SMOOTHED", routes.SMOOTHED._replace(cost=lambda model: 0.0))
+    monkeypatch.setattr(routes, "SMOOTHED", routes.SMOOTHED._replace(cost=lambda model: 0.0))
 
 
 @pytest.mark.parametrize(
@@ -98,29 +98,29 @@ def test_the_users_iteration_limit_is_no_stall():
 
 @pytest.mark.usefixtures("smoothed_first")
 def test_highs_gives_way_when_it_overruns_and_that_is_no_time_limit(monkeypatch):
-    turns, solve = [], highs.solve_reduced
+    turns, solve = [], routes.solve_reduced
 
     def slow_at_first(form, options, *arguments, **more):
         turns.append(budget.seconds_left())
         with budget.at_most(0 if len(turns) == 1 else np.inf):
             return solve(form, options, *arguments, **more)
 
-    monkeypatch.setattr(highs, "solve_reduced", slow_at_first)
-    monkeypatch.setattr(strategy, "FULL", routes.FULL._replace(supports=lambda model: False))
+    monkeypatch.setattr(routes, "solve_reduced", slow_at_first)
+    monkeypatch.setattr(routes, "FULL", routes.FULL._replace(supports=lambda model: False))
     assert jw.solve(assignment(30)).status == "optimal"
     assert turns[0] < np.inf
 
 
 def test_a_rough_newton_point_goes_to_the_smoothed_solver(monkeypatch):
-    monkeypatch.setattr(strategy, "NEWTON", routes.NEWTON._replace(cost=lambda model: 0.0))
-    monkeypatch.setattr(locate, "_STEPS", 1)
+    monkeypatch.setattr(routes, "NEWTON", routes.NEWTON._replace(cost=lambda model: 0.0))
+    monkeypatch.setattr(barrier, "_STEPS", 1)
     solution = jw.solve(paper_problem(1000, 40))
     assert (solution.status, solution.method) == ("optimal", "smoothed")
 
 
 def test_auto_tries_the_smoothed_solver_before_it_gives_up(monkeypatch):
     failure = Result(jw.Status.NUMERICAL_ERROR, "highs")
-    monkeypatch.setattr(highs, "solve_model", lambda *arguments: failure)
+    monkeypatch.setattr(routes, "solve_paper_model", lambda *arguments: failure)
     solution = jw.solve(paper_problem(10, 10))
     assert (solution.status, solution.method) == ("optimal", "smoothed")
     assert jw.solve(paper_problem(10, 10), "highs").status == "numerical_error"
@@ -128,8 +128,8 @@ def test_auto_tries_the_smoothed_solver_before_it_gives_up(monkeypatch):
 
 def test_its_own_patience_is_never_reported_as_a_limit(monkeypatch):
     failure = Result(jw.Status.NUMERICAL_ERROR, "highs")
-    monkeypatch.setattr(highs, "solve_model", lambda *arguments: failure)
-    monkeypatch.setattr(strategy, "_PATIENCE", 10)
+    monkeypatch.setattr(routes, "solve_paper_model", lambda *arguments: failure)
+    monkeypatch.setattr(routes, "_PATIENCE", 10)
     solution = jw.solve(paper_problem(10, 10))
     assert solution.status == "numerical_error"
     assert solution.x.sum() == pytest.approx(1)

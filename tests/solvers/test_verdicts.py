@@ -9,9 +9,9 @@ import pytest
 from scipy import sparse
 
 import jaxwowa as jw
+from jaxwowa._lp import highs
 from jaxwowa._model.precision import accurate_product
 from jaxwowa._model.problem import lower
-from jaxwowa._solvers.highs import engine
 from tests import oracles
 from tests.solvers.cases import ROUTES, T_RISK, T
 
@@ -232,7 +232,7 @@ def test_an_optimum_of_zero_that_no_product_touches(route):
 
 
 def test_a_run_of_highs_that_does_not_end_is_a_failure_and_not_a_limit(monkeypatch):
-    monkeypatch.setattr(engine, "_PATIENCE", 0.0)
+    monkeypatch.setattr(highs, "_PATIENCE", 0.0)
     C, w, p = jw.paper_instance(30, 8)
     solution = jw.solve(jw.Problem(C, maximize=jw.Wowa(w, p)), **ROUTES["primal"])
     assert solution.status == "numerical_error"

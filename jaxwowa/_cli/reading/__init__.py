@@ -16,8 +16,8 @@ import numpy as np
 
 from .body import read_body
 from .cells import number
+from .checks import refuse_doubtful
 from .columns import Cells, Roles, assign_roles, describe, find_column, read_cells
-from .doubts import refuse_doubtful
 from .layout import Grid, find_grid, has_zero_on_top
 from .source import TextFile
 from .table import Hints, Table

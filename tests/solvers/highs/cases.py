@@ -9,12 +9,12 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import jaxwowa as jw
 from jaxwowa import _budget as budget
+from jaxwowa._lp.reduced import Approach, solve_reduced
+from jaxwowa._methods.report import report_solution
+from jaxwowa._methods.solve import find
 from jaxwowa._model.problem import lower
-from jaxwowa._prepare.canonical import canonical
-from jaxwowa._solvers.attempt import Options, Start
-from jaxwowa._solvers.conclude import conclude
-from jaxwowa._solvers.highs import Approach, solve_reduced
-from jaxwowa._solvers.solve import find
+from jaxwowa._presolve.presolve import presolve
+from jaxwowa._solver import Options, Start
 from tests import oracles
 
 M, Q = 5, 4
@@ -164,7 +164,7 @@ def paper_problem(m, q, n=None, *, rho=None, **more):
 
 
 def form_of(problem):
-    return canonical(lower(problem).model)
+    return presolve(lower(problem).model)
 
 
 def reduced_from(problem, approach=Approach.CUTS, x=None, *, tol=1e-9, time_limit=None, **options):
@@ -175,4 +175,4 @@ def reduced_from(problem, approach=Approach.CUTS, x=None, *, tol=1e-9, time_limi
 
     work = partial(find, lower(problem), solver, Options(tol, **options), Start(x))
     found = budget.run_within(time_limit, work)
-    return conclude(lower(problem), found, tol, 0.0)
+    return report_solution(lower(problem), found, tol, 0.0)

@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 
 import jaxwowa as jw
+from jaxwowa._lp import cuts, reduced
+from jaxwowa._lp.barrier import barrier_start
+from jaxwowa._lp.cuts import Cuts
+from jaxwowa._lp.highs import HighsModel, HighsRunner
+from jaxwowa._lp.lifting import FullModel
+from jaxwowa._lp.master import Master
+from jaxwowa._lp.program import Rows
+from jaxwowa._lp.ranking import Ranker
+from jaxwowa._lp.reduced import Refinement
+from jaxwowa._lp.working_sets import Columns, Scenarios, Ties
 from jaxwowa._model.problem import lower
-from jaxwowa._solvers.attempt import Options
-from jaxwowa._solvers.highs import plans
-from jaxwowa._solvers.highs.engine import Engine
-from jaxwowa._solvers.highs.full import FullModel
-from jaxwowa._solvers.highs.locate import locate
-from jaxwowa._solvers.highs.master import Master
-from jaxwowa._solvers.highs.ranks import Ranker
-from jaxwowa._solvers.highs.refinement import Refinement
-from jaxwowa._solvers.highs.refiners import Columns, Cuts, Scenarios, Ties, cuts
-from jaxwowa._solvers.highs.rows import Rows
-from jaxwowa._solvers.highs.session import Session
+from jaxwowa._solver import Options
 from tests import oracles
 from tests.solvers.highs.cases import form_of, paper_problem, returns
 
@@ -25,12 +25,12 @@ OPTIONS = Options(1e-9)
 
 
 def master_of(model):
-    return Master(Session(Engine(OPTIONS)), model, model.region.middle)
+    return Master(HighsModel(HighsRunner(OPTIONS)), model, model.region.middle)
 
 
 def optimum(model):
     full = FullModel(model)
-    return Session(Engine(OPTIONS), full.program, "dual").run({}).bound / full.weight
+    return HighsModel(HighsRunner(OPTIONS), full.program, "dual").run({}).bound / full.weight
 
 
 def value_of(pairs, y):
@@ -102,8 +102,8 @@ def test_each_refiner_raises_the_bound_to_the_optimum(kind, holding, monkeypatch
 @pytest.mark.parametrize("n", [2, 60], ids=["scenarios", "cuts"])
 def test_a_new_box_is_solved_from_the_last_basis(n):
     model = form_of(paper_problem(60, 10, n)).model
-    session = Session(engine := Engine(OPTIONS))
-    refinement = plans.cutting(session, model, model.region.middle)
+    session = HighsModel(engine := HighsRunner(OPTIONS))
+    refinement = reduced.cutting(session, model, model.region.middle)
     assert refinement.converge(1e-9) == "optimal"
     cold, root, x = engine.iterations, refinement.vertex.bound, refinement.vertex.x
     upper = np.where(x == x.max(), 0.9 * x.max(), np.inf)
@@ -123,9 +123,9 @@ def test_a_new_box_is_solved_from_the_last_basis(n):
 def test_newtons_steps_end_near_the_optimum_and_know_its_support(w):
     problem = jw.Problem(-returns(20_000, 25), minimize=jw.Wowa(w))
     model = form_of(problem).model
-    location = locate(model, model.region.middle)
+    location = barrier_start(model, model.region.middle)
     best = jw.solve(problem, "highs", formulation="reduced", tol=1e-9)
     assert best.status == "optimal"
     assert location.x == pytest.approx(best.x, abs=3e-3)
-    assert (location.firmness[best.x > 3e-3] < 1).all()
-    assert (location.firmness[best.x == 0] > 1).mean() > 0.7
+    assert (location.at_bound[best.x > 3e-3] < 1).all()
+    assert (location.at_bound[best.x == 0] > 1).mean() > 0.7

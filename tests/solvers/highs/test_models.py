@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import jaxwowa as jw
-from jaxwowa._solvers.attempt import Options
-from jaxwowa._solvers.highs import engine, times
-from jaxwowa._solvers.highs.full import FullModel
-from jaxwowa._solvers.highs.program import DualProgram
-from jaxwowa._solvers.highs.session import Session
+from jaxwowa._lp import cost, highs
+from jaxwowa._lp.highs import HighsModel
+from jaxwowa._lp.lifting import FullModel
+from jaxwowa._lp.program import DualProgram
+from jaxwowa._solver import Options
 from tests.solvers.highs.cases import (
     assert_agrees,
     by_permutations,
@@ -96,12 +96,12 @@ def test_a_basis_means_the_same_in_both_models(first, second):
     box = jw.Polyhedron(A_eq=np.ones((1, 12)), b_eq=[1], lower=-0.05, upper=0.2)
     program = FullModel(form_of(paper_problem(15, 12, over=box)).model).program
     shared, settings = (
-        engine.Engine(Options(1e-9)),
+        highs.HighsRunner(Options(1e-9)),
         {"solver": "simplex", "presolve": "off"},
     )
-    cold = Session(shared, program, first)
+    cold = HighsModel(shared, program, first)
     run, pivots = cold.run(settings), shared.iterations
-    hot = Session(shared, program, second)
+    hot = HighsModel(shared, program, second)
     hot.set_basis(cold.basis(run.multipliers), run.z)
     assert hot.run(settings).bound == pytest.approx(run.bound, rel=1e-9)
     assert shared.iterations == pivots > 20
@@ -120,8 +120,8 @@ def test_penalty_entries_change_nothing_but_forbid_their_decisions(formulation, 
 
 
 def test_a_run_that_does_not_end_is_no_iteration_limit(monkeypatch):
-    monkeypatch.setattr(engine, "_PIVOTS_PER_LINE", 0)
-    monkeypatch.setattr(engine, "_INTERIOR_STEPS", 0)
+    monkeypatch.setattr(highs, "_PIVOTS_PER_LINE", 0)
+    monkeypatch.setattr(highs, "_INTERIOR_STEPS", 0)
     assert solve(paper_problem(20, 9)).status == "numerical_error"
     asked = solve(paper_problem(20, 9), highs_options={"simplex_iteration_limit": 3})
     assert asked.status == "iteration_limit"
@@ -210,7 +210,7 @@ def test_progress_goes_to_standard_error(capfd):
 
 
 def test_ctrl_c_stops_highs_at_once(monkeypatch):
-    report, calls, handler = engine.Engine._report, [], signal.getsignal(signal.SIGINT)
+    report, calls, handler = highs.HighsRunner._report, [], signal.getsignal(signal.SIGINT)
 
     def interrupt(*arguments):
         calls.append(None)
@@ -219,7 +219,7 @@ def test_ctrl_c_stops_highs_at_once(monkeypatch):
             time.sleep(0.5)  # HiGHS's thread waits here, while the caller's notices
         report(*arguments)
 
-    monkeypatch.setattr(engine.Engine, "_report", interrupt)
+    monkeypatch.setattr(highs.HighsRunner, "_report", interrupt)
     with pytest.raises(KeyboardInterrupt):
         solve(paper_problem(60, 20))
     for thread in threading.enumerate():
@@ -234,7 +234,7 @@ def test_a_model_too_large_for_memory_is_refused(formulation):
     problem = paper_problem(20_000, 2)
     with pytest.raises(ValueError, match=r"399,980,000 variables.* GB.*'reduced'"):
         solve(problem, formulation)
-    assert times.full_seconds(form_of(problem).model) == np.inf
+    assert cost.full_seconds(form_of(problem).model) == np.inf
 
 
 def test_the_estimate_follows_the_size_and_the_kind_of_problem():
@@ -242,5 +242,5 @@ def test_the_estimate_follows_the_size_and_the_kind_of_problem():
         form_of(problem).model
         for problem in (paper_problem(20, 9), paper_problem(90, 9), paper_problem(90, 9, rho=0))
     )
-    assert list(map(times.better_formulation, (small, bounded))) == ["dual", "primal"]
-    assert times.full_seconds(small) < times.full_seconds(large) < times.full_seconds(bounded)
+    assert list(map(cost.better_formulation, (small, bounded))) == ["dual", "primal"]
+    assert cost.full_seconds(small) < cost.full_seconds(large) < cost.full_seconds(bounded)

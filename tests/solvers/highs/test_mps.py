@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxwowa as jw
-from jaxwowa._solvers.highs import mps
+from jaxwowa._lp import mps
 from tests.solvers.highs.cases import by_permutations, paper_problem, random_problem
 
 

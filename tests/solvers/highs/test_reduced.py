@@ -7,7 +7,8 @@ import pytest
 from scipy import sparse
 
 import jaxwowa as jw
-from jaxwowa._solvers.highs import Approach, reduced, session
+from jaxwowa._lp import highs, reduced
+from jaxwowa._lp.reduced import Approach
 from tests.solvers.highs.cases import (
     assert_agrees,
     by_permutations,
@@ -31,13 +32,13 @@ def never_the_full_model(monkeypatch):
 @pytest.fixture
 def programs(monkeypatch):
     """The number of rows of each program that HiGHS is given, in its primal form."""
-    heights, load = [], session.Session.load
+    heights, load = [], highs.HighsModel.load
 
     def counted(self, program, *formulation):
         heights.append(program.row_upper.size)
         load(self, program, *formulation)
 
-    monkeypatch.setattr(session.Session, "load", counted)
+    monkeypatch.setattr(highs.HighsModel, "load", counted)
     return heights
 
 

@@ -1,0 +1,1 @@
+"""Solve a convex model by whichever of the two solvers suits it."""

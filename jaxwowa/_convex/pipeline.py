@@ -1,0 +1,191 @@
+"""Solve a convex model: presolve, run a solver, postsolve, and keep what the audit bears out.
+
+If the audit refuses, the same is tried with other scaling, or with the remote bounds put back.
+"""
+
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from .. import _budget as budget
+from .._audit.audit import compare, proves_infeasible, proves_unbounded
+from .._audit.dual import Proof
+from .._audit.primal import Measured
+from .._certify import certify as rays
+from .._certify.certify import admissible_proof, polished_proof
+from .._certify.repair import repair_rows
+from .._model.model import Model
+from .._model.precision import ROUNDING
+from .._model.solution import Status
+from .._presolve.orthogonalisation import Orthogonalisation
+from .._presolve.presolve import Presolved, presolve
+from .._presolve.scaling import Scaling, ScalingRule
+from .._presolve.transformation import Transformation
+from .._solver import VERDICTS, Options, Result, Start
+from .routes import Solver
+
+_SCALING_RULES = (
+    ScalingRule(),
+    ScalingRule(penalties=False),
+    ScalingRule(balanced=False),
+    ScalingRule(share=0.0),
+    ScalingRule(share=1.0),
+)
+_NEAR_MISS = 30  # times tol: the way back rounds, and a finer answer may survive it
+
+
+def adopt(form: Presolved, start: Start) -> Start:
+    x, dual = start
+    return Start(
+        None if x is None else form.adopt_point(x), None if dual is None else form.adopt_dual(dual)
+    )
+
+
+def solve_convex(
+    model: Model,
+    solver: Solver,
+    options: Options,
+    start: Start,
+    first: tuple[Presolved, Result] | None = None,
+) -> Result:
+    """``first`` is what a solver has already made of ``presolve(model)``."""
+    best, spent, tol, retry = None, 0, options.tol, _Retry(model, options)
+    with suppress(budget.OverdueError):
+        form, result = first or (presolve(model), None)
+        while True:
+            result = result or solver(form, retry.options, adopt(form, start))
+            spent += result.iterations
+            found = postsolve(model, form, replace(result, iterations=spent), tol)
+            best = found if best is None else _better(best, found, tol)
+            if best.status != Status.NUMERICAL_ERROR:
+                return best
+            if budget.expired() or (other := retry.after(form, result.status, found)) is None:
+                break
+            form, result = other, None
+    if best is None:
+        return solver.unstarted(start.x).audited(model)
+    # The clock may be what kept the point from being repaired.
+    return best.saying(Status.TIME_LIMIT) if budget.expired() else best
+
+
+class _Retry:
+    """What to try once the audit has refused: a finer tolerance, the remote bounds, other units."""
+
+    def __init__(self, model: Model, options: Options) -> None:
+        self._model, self._tol, self.options = model, options.tol, options
+        self._tiers, self._rules = 1, list(_SCALING_RULES)
+        self._tried: set[Hashable] = set()
+
+    def after(self, form: Presolved, claim: Status, found: Result) -> Presolved | None:
+        """The next model to solve, if any. ``claim`` is the solver's, and ``found`` the audit's."""
+        self._tried.add(form.signature)
+        if claim == Status.OPTIMAL:
+            near = found.audit.error <= _NEAR_MISS * self._tol
+            if near and self.options.tol == self._tol > ROUNDING:
+                self.options = replace(self.options, tol=max(self._tol / _NEAR_MISS, ROUNDING))
+                return form
+            if not near and form.orthogonalised and _is_inside(self._model, form, found):
+                return None  # it was solved in good coordinates, and float64 cannot hold the answer
+        if form.loosened and (claim in VERDICTS or len(self._rules) == 1):
+            self._tiers += 1
+            return self._presolved()
+        while form.signature in self._tried and len(self._rules) > 1:
+            self._rules.pop(0)
+            form = self._presolved()
+        if form.signature not in self._tried:
+            return form
+        if not form.loosened:
+            return None
+        self._tiers, self._rules = self._tiers + 1, list(_SCALING_RULES)
+        return self._presolved()
+
+    def _presolved(self) -> Presolved:
+        return presolve(self._model, tiers=self._tiers, rule=self._rules[0])
+
+
+def _is_inside(model: Model, form: Presolved, found: Result) -> bool:
+    """Whether the point is clear of any bound or constraint that may have been left out."""
+    region, x, point = model.region, found.x, found.audit.point
+    if x is None or point.row_excess.any() or point.excess[form.omitted].any():
+        return False
+    return not (((x == region.lower) | (x == region.upper)) & (x != 0)).any()
+
+
+def _better(old: Result, new: Result, tol: float) -> Result:
+    """The later status, with the better point and the better bound of the two."""
+    if new.status in VERDICTS:
+        return new
+    primal = min(new, old, key=lambda found: (found.x is None, found.audit.point.rank(tol)))
+    dual = max(new, old, key=lambda found: found.audit.proof.bound)
+    audit = compare(primal.audit.point, dual.audit.proof)
+    return replace(new, x=primal.x, dual=dual.dual, evidence=audit)
+
+
+def postsolve(model: Model, form: Presolved, result: Result, tol: float) -> Result:
+    """``form`` is the presolved ``model``."""
+    known = _known(form, result)
+    for change in reversed(form.changes):
+        result = _undone(change, result)
+    if result.x is not None:
+        result = replace(result, x=np.clip(result.x, model.region.lower, model.region.upper) + 0.0)
+    if result.history is not None:
+        history = result.history.copy()
+        history[:, 1:3] = form.restore_value(history[:, 1:3])
+        result = replace(result, history=history)
+    if known is None:
+        result = result.audited(model)
+    else:
+        point, proof = known
+        result = replace(result, evidence=compare(point, proof._replace(dual=result.dual)))
+    if result.status not in VERDICTS or _stands(model, form, result, tol):
+        return result
+    note = f"The solver reported {result.status}, but its certificate failed the check."
+    dual = None if result.status == Status.INFEASIBLE else result.dual
+    return replace(result, dual=dual, ray=None).saying(Status.NUMERICAL_ERROR, note)
+
+
+def _known(form: Presolved, result: Result) -> tuple[Measured, Proof] | None:
+    """The solver's own audit, in the stated units, where those differ by powers of two alone."""
+    audit, (scaling, *others) = result.evidence, form.changes
+    if audit is None or others or form.dropped or not isinstance(scaling, Scaling):
+        return None
+    if result.x is not audit.point.x or result.dual is not audit.proof.dual:
+        return None
+    proof = audit.proof
+    proof = proof._replace(bound=form.unit * proof.bound, rounding=form.unit * proof.rounding)
+    return scaling.measured(audit.point), proof
+
+
+def _stands(model: Model, form: Presolved, result: Result, tol: float) -> bool:
+    """Whether the audit of the model as stated bears out the verdict."""
+    if result.status == Status.INFEASIBLE:
+        return result.dual is not None and proves_infeasible(model, result.dual)
+    # A constraint that was left out has no multiplier to charge for violating it.
+    audit = result.audit
+    if audit.point.row_excess.any() or audit.point.excess[form.omitted].any():
+        return False
+    if result.status == Status.OPTIMAL:
+        return audit.error <= tol
+    return audit.violation <= tol and result.ray is not None and proves_unbounded(model, result.ray)
+
+
+def _undone(change: Transformation, result: Result) -> Result:
+    infeasible = result.status == Status.INFEASIBLE
+    x = None if result.x is None else change.point(np.asarray(result.x, float))
+    dual = None if result.dual is None else change.dual(result.dual, ray=infeasible)
+    ray = None if result.ray is None else change.direction(result.ray)
+    if isinstance(change, Orthogonalisation):  # the one change that rounds, and so leaves noise
+        if x is not None:
+            x = repair_rows(change.before.region, x)[0]
+        if x is not None and not infeasible:
+            proof = admissible_proof(change.before, dual)
+            dual = (
+                polished_proof(change.before, x, proof) if proof.bound == -np.inf else proof
+            ).dual
+        if ray is not None:
+            ray = rays.unboundedness_proof(change.before, ray)
+        if infeasible and dual is not None:
+            dual = rays.infeasibility_proof(change.before, dual)
+    return replace(result, x=x, dual=dual, ray=ray, evidence=None)

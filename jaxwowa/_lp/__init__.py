@@ -1,0 +1,1 @@
+"""Exact answers from HiGHS: the paper's linear programs, in full or reduced."""

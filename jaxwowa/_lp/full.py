@@ -1,0 +1,205 @@
+"""Solve the paper's primal (23)-(34) or dual (35)-(36) with all its variables.
+
+HiGHS's answer is held to the audit. If there is none, two programs that always have an optimum
+tell infeasible from unbounded.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .. import _budget as budget
+from .._model.arrays import Array
+from .._model.model import DualPoint
+from .._model.regions import Region
+from .._model.solution import Status
+from .._presolve.presolve import Presolved
+from .._solver import LIMITS, VERDICTS, Incumbent, Options, Result, progress_bar
+from .cost import default_settings, require_memory
+from .highs import TIGHT, HighsModel, HighsRun, HighsRunner
+from .lifting import FullModel
+from .master import HotStart
+from .program import LinearProgram, Rows, directions, least_violation
+
+_FEASIBLE = 1e-10
+
+
+_RESOLUTION = 1e-11  # of a constraint, in presolved units
+_LEAST_GAP = 1e-14  # of a value, in presolved units
+_NOISE = 1e-9  # in a decision, at HiGHS's tolerances
+_CAREFUL: dict[str, Any] = {"solver": "simplex", "presolve": "off", **TIGHT}
+# Each suits another failure. The strategies are equilibration, none, and by the largest entry.
+_LAST_RESORTS: tuple[dict[str, Any], ...] = (
+    {"simplex_scale_strategy": 2},
+    {"simplex_scale_strategy": 0, "simplex_strategy": 4},  # the primal simplex method
+    {"simplex_scale_strategy": 4, "presolve": "on"},
+    {"solver": "ipm", "presolve": "on"},
+)
+
+
+def solve_paper_model(
+    form: Presolved, formulation: str, options: Options, memory: HotStart | None = None
+) -> Result:
+    """Solve the "primal" model (23)-(34) or the "dual" (35)-(36), with all their variables."""
+    require_memory(form.model, formulation)
+    with progress_bar(options.progress, "iterations") as progress:
+        runner = HighsRunner(options, progress)
+        result = solve_full(runner, form, formulation, Incumbent(form, options.tol), memory)
+    return replace(result, formulation=formulation, iterations=runner.iterations)
+
+
+def solve_full(
+    runner: HighsRunner,
+    form: Presolved,
+    formulation: str,
+    best: Incumbent,
+    memory: HotStart | None = None,
+) -> Result:
+    """Try harder until the audit passes, or a ray shows that there is no optimum."""
+    with suppress(budget.OverdueError):
+        if not runner.limit_reached:
+            return _solve_full(runner, form, formulation, best, memory)
+    return best.result(runner.limit_reached or Status.TIME_LIMIT, "highs")
+
+
+def _solve_full(
+    runner: HighsRunner, form: Presolved, formulation: str, best: Incumbent, memory: HotStart | None
+) -> Result:
+    model, tol = form.model, runner.options.tol
+    full, diagnosed = FullModel(model), False
+    for solved, run in _runs(runner, full, formulation, memory):
+        if run.z is not None and run.status in (Status.OPTIMAL, *LIMITS):
+            x = run.z[: model.size]
+            x = x if run.status == Status.OPTIMAL else nearest_point(model.region, x)
+            dual = None if run.multipliers is None else solved.dual_point(run.multipliers)
+            if optimal := offer_vertex(best, model.region, x, dual, tol):
+                return optimal
+        if run.status in LIMITS:
+            return best.result(run.status, "highs")
+        if is_rounding(best, tol):
+            break
+        if not diagnosed and (run.status != Status.OPTIMAL or best.error == np.inf):
+            diagnosed = True
+            verdict = diagnose(runner, form, full, formulation)
+            if verdict is not None and verdict.status in VERDICTS:
+                return verdict
+    return best.result(runner.limit_reached or Status.NUMERICAL_ERROR, "highs", shortfall(best))
+
+
+def offer_vertex(
+    best: Incumbent, region: Region, x: Array, dual: DualPoint | None, tol: float
+) -> Result | None:
+    """The optimal result, if this pair completes one."""
+    if (audit := best.offer(x, dual)).error <= tol:
+        return Result.of(audit, Status.OPTIMAL, "highs")
+    # A huge entry magnifies the noise in a decision that is next to its variable bound.
+    snapped = x
+    for limit in (region.lower, region.upper):
+        snapped = np.where(np.abs(x - limit) <= _NOISE, limit, snapped)
+    if best.error > tol and (snapped != x).any():
+        best.offer(snapped, dual)
+    return best.result(Status.OPTIMAL, "highs") if best.error <= tol else None
+
+
+def is_rounding(best: Incumbent, tol: float) -> bool:
+    """Whether value and bound are as close as HiGHS can bring them, though the audit wants more."""
+    if (audit := best.best) is None:
+        return False
+    return audit.violation <= tol and abs(audit.value - audit.bound) <= _LEAST_GAP
+
+
+def shortfall(best: Incumbent) -> str:
+    """A sentence for the message of a solve that HiGHS could not finish."""
+    found = f"an error of {best.error:.1e} at best" if best.error < np.inf else "no certificate"
+    return f"HiGHS reached {found}."
+
+
+def _runs(
+    runner: HighsRunner, full: FullModel, formulation: str, memory: HotStart | None
+) -> Iterator[tuple[FullModel, HighsRun]]:
+    """The usual run, then ever more careful ones, each with the model that it solved."""
+    settings = default_settings(full.model, formulation)
+    tolerances = dict.fromkeys(TIGHT, min(max(runner.options.tol, 1e-9), 1e-7))
+    lp = HighsModel(runner, full.program, formulation)
+    lines = full.program.cost.size, full.program.cost.size + full.program.row_upper.size
+    if memory and memory.full and (memory.full[1].size, memory.full[0].size) == lines:
+        lp.set_basis(*memory.full)
+        settings["solver"] = "simplex"  # the only method that can start from a basis
+    run = lp.run(settings | tolerances)
+    if (
+        memory
+        and run.status == Status.OPTIMAL
+        and run.z is not None
+        and run.multipliers is not None
+    ):
+        basic = lp.basis(run.multipliers)
+        memory.full = None if basic is None else (basic, run.z)
+    yield full, run
+    yield full, lp.run(_CAREFUL)
+    # Dividing a row by its huge entry can hide its ordinary ones, so the plain rows get a turn.
+    divided = any((block.units > 1).any() for block in full.lifting.blocks)
+    for each in (full, FullModel(full.model, rescale=False)) if divided else (full,):
+        # A bound at the very end of its feasible range leaves no room for rounding.
+        program, row_upper = each.program, each.program.row_upper.copy()
+        row_upper[full.model.region.b.size : program.constraints] += each.weight * _RESOLUTION
+        for change in _LAST_RESORTS:
+            lp = HighsModel(runner, replace(program, row_upper=row_upper), formulation)
+            yield each, lp.run(_CAREFUL | change)
+
+
+# Presolve can leave multipliers that are too rough for a proof, and can also save a hard model.
+_SETTINGS: tuple[Mapping[str, Any], ...] = (TIGHT, {**TIGHT, "presolve": "off"})
+
+
+def diagnose(
+    runner: HighsRunner, form: Presolved, full: FullModel, formulation: str
+) -> Result | None:
+    """Infeasible or unbounded, with its proof, or the limit that was hit. None if neither holds."""
+    program, region, q = full.program, form.model.region, form.model.size
+    for settings in _SETTINGS:
+        point = HighsModel(runner, least_violation(program), formulation).run(settings)
+        if point.status in LIMITS:
+            return Result(point.status, "highs")
+        if point.z is None or point.multipliers is None:
+            continue
+        if proof := form.infeasibility_proof(full.dual_point(point.multipliers)):
+            return Result(Status.INFEASIBLE, "highs", dual=proof)
+        if np.isfinite(region.box).all():
+            continue
+
+        best = HighsModel(runner, directions(program), formulation).run(settings)
+        if best.status in LIMITS:
+            return Result(best.status, "highs", x=point.z[:q])
+        if best.z is not None and (ray := form.unboundedness_proof(best.z[:q])) is not None:
+            audit = form.certify(point.z[:q], None, runner.options.tol)
+            if audit.violation <= runner.options.tol:
+                return Result(Status.UNBOUNDED, "highs", x=audit.point.x, ray=ray)
+    return None
+
+
+def nearest_point(region: Region, x: Array) -> Array:
+    """The point of the region nearest to x in the 1-norm, or of its box if none is found."""
+    x = np.clip(np.nan_to_num(x, posinf=0, neginf=0), region.lower, region.upper)
+    slack = region.b - region.A @ x
+    equal = np.arange(slack.size) < region.equalities
+    if np.where(equal, np.abs(slack), -slack).max(initial=0) <= _FEASIBLE or budget.overdue():
+        return x
+    A, q = sparse.csr_array(region.A), x.size
+    moves = LinearProgram(
+        np.ones(2 * q),
+        Rows.of(sparse.hstack([A, -A], format="csr")),
+        np.where(equal, slack, -np.inf),
+        slack,
+        np.zeros(2 * q),
+        np.append(region.upper - x, x - region.lower),
+        2 * q,
+    )
+    with budget.overtime(), suppress(budget.OverdueError):
+        run = HighsModel(HighsRunner(Options(_FEASIBLE)), moves).run(TIGHT)
+        if run.z is not None and run.status == Status.OPTIMAL:
+            return x + run.z[:q] - run.z[q:]
+    return x

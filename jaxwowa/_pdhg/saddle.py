@@ -1,0 +1,180 @@
+"""The arrays that the iteration reads: a model's Lagrangian, in units where all steps are equal.
+
+    min over x, max over u:  cost @ x + sum(metric * u * (K @ x + offset)) - multipliers @ limits
+
+The dual vector u holds, end to end, the density v / p of each term (a constraint's times its
+multiplier), the multiplier of each constraint that has a linear part, and those of the rows.
+K stacks the terms' operators, those linear parts and the rows in the same order.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._kernels.projection_sets import Budgets, Orders, Polytope, Vector
+
+Operand = Any  # a matrix, in the form that an engine multiplies by
+
+
+@dataclass(frozen=True)
+class BlockStructure:
+    """What a saddle's arrays mean. Compiled code depends on this and on their shapes alone."""
+
+    sizes: tuple[tuple[int, ...], ...]  # each term's m, by function; the objective is first
+    matrices: tuple[int, ...]  # for each term, which of the saddle's matrices it uses
+    linear: tuple[bool, ...]  # for each constraint, whether it has a linear part
+    budgeted: bool  # whether the primal step projects onto any row
+    dualised: bool  # whether any row has its multiplier in u
+    equalities: int  # how many rows are, if two or more of them have their multipliers in u
+
+    @cached_property
+    def term_spans(self) -> list[slice]:
+        """Where each term lies in u."""
+        return _spans([m for function in self.sizes for m in function])
+
+    @cached_property
+    def function_spans(self) -> list[slice]:
+        return _spans([sum(function) for function in self.sizes])
+
+    @cached_property
+    def outcomes(self) -> int:
+        """How many entries of u are densities."""
+        return self.function_spans[-1].stop
+
+    @cached_property
+    def slots(self) -> list[int | None]:
+        """Where in u each constraint's multiplier lies, if it has a linear part."""
+        places = accumulate(self.linear, initial=self.outcomes)
+        return [at if linear else None for at, linear in zip(places, self.linear, strict=False)]
+
+    @cached_property
+    def row_span(self) -> slice:
+        return slice(self.outcomes + sum(self.linear), None)
+
+
+def _spans(sizes: list[int]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+
+
+class DualisedRows(NamedTuple):
+    """The constraints' linear parts, and then the region's rows with the budgets left empty."""
+
+    A: Operand
+    orthonormaliser: Operand | None  # in K, the equalities of A are multiplied by this
+    magnitudes: Operand  # |A|
+    b: Vector  # of the region's rows, as are the next two
+    floor: Vector  # of each row's multiplier: -inf for an equality, 0 for an inequality
+    least_size: Vector  # of each row, for judging its violation
+
+
+class Extent(NamedTuple):
+    """Where x can be, for the dual bound."""
+
+    lower: Vector  # the box, tightened by what the rows imply
+    upper: Vector
+    unit: Vector  # what 1 is in the model
+    open_ended: Vector  # the budgets' variables that have a bound only where a * x is least
+    all_open: Vector  # the budgets that have no other variables
+
+
+class Saddle(NamedTuple):
+    structure: BlockStructure
+    matrices: tuple[Operand, ...]  # the user's own, so that nothing is copied
+    columns: tuple[Vector, ...]  # a term's part of K is factor * matrix * columns
+    rows: DualisedRows | None
+    factor: Vector  # as long as u
+    offset: Vector
+    metric: Vector  # p for a density, and 1 for a multiplier
+    polytopes: tuple[tuple[Polytope, ...], ...]  # by function
+    masses: tuple[Vector, ...]  # each term's sum of |w|
+    limits: tuple[Vector, ...]  # of each constraint: minus its constant
+    least_sizes: tuple[Vector, ...]  # of each constraint, for judging its violation
+    cost: Vector
+    constant: Vector  # of the objective
+    least_scale: Vector  # of the gap's denominator; infinite when any feasible point will do
+    budgets: Budgets
+    extent: Extent
+
+
+class Iterate(NamedTuple):
+    x: Vector
+    u: Vector
+
+
+class ProjectionHints(NamedTuple):
+    """What the projections found last time, to start from next time."""
+
+    orders: tuple[Orders, ...]  # by function
+    multipliers: tuple[Vector, ...]  # of the constraints
+    budgets: Vector  # the multipliers of the rows that the primal step projects onto
+
+
+class PrimalEstimate(NamedTuple):
+    x: Vector
+    value: Vector
+    violation: Vector
+    breach: Vector  # the violation that will be left once x has been moved onto the rows
+    windfall: Vector  # how much the violations may have improved the value
+    scale: Vector  # the gap's denominator
+
+
+class DualEstimate(NamedTuple):
+    u: Vector
+    multipliers: tuple[Vector, ...]
+    budgets: Vector
+    reduced: Vector  # costs, with these multipliers
+    bound: Vector  # a proof only if doubt is 0
+    doubt: Vector  # what the variables without a near variable bound may still gain
+
+
+class StepSizes(NamedTuple):
+    """The step sizes, and what the rule for restarts remembers."""
+
+    weight: Vector  # sqrt(dual step / primal step)
+    step: Vector  # sqrt(dual step * primal step)
+    ceiling: Vector  # of the step, since it last proved too long
+    anchored: Vector
+    epoch: Vector  # iterations since the last restart
+    first_error: Vector  # the fixed-point error at that restart
+    last_error: Vector
+
+
+class State(NamedTuple):
+    point: Iterate
+    anchor: Iterate  # where this epoch began
+    hints: ProjectionHints
+    step_sizes: StepSizes
+    iterations: Vector
+    primal: PrimalEstimate  # the best so far
+    dual: DualEstimate
+    latest: DualEstimate  # if the problem is infeasible, this runs off along a ray
+    error: Vector  # of the best pair
+
+
+class Goal(NamedTuple):
+    """When one call of ``advance`` returns."""
+
+    error: Vector
+    pause: Vector  # at the first check after so many iterations, which leaves the iterates alone
+    limit: Vector  # at exactly so many
+    thinning: Vector = 2  # how many times the steps between checks may double
+
+
+def cast(tree: Any, dtype: str) -> Any:
+    """The host's nest of tuples, with its float64 numbers and matrices as ``dtype``."""
+    if dtype == "float64":
+        return tree
+    if isinstance(tree, tuple):
+        parts = [cast(part, dtype) for part in tree]
+        return tuple(parts) if type(tree) is tuple else type(tree)(*parts)
+    if isinstance(tree, float):
+        return np.dtype(dtype).type(tree)
+    return tree.astype(dtype) if getattr(tree, "dtype", None) == np.float64 else tree
+
+
+def is_stacked(leaf: Any) -> bool:
+    """Whether a leaf of a stack has an axis for the members. They share the vectors of int32."""
+    return isinstance(leaf, np.ndarray) and leaf.dtype != np.int32

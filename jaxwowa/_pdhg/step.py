@@ -1,0 +1,149 @@
+"""Restarted, reflected Halpern PDHG, as pure functions of an explicit state.
+
+The dual step maximises v.y - |v - v_old|^2 / (2 sigma) over the polytope B: it is the gradient
+of the smoothed WOWA with mu = 1 / sigma, re-centred on the last dual point.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from .._kernels.projection_sets import Orders, Vector
+from .engine import Machine
+from .estimate import keep_best, measure_dual, measure_primal
+from .restart import consider_restart
+from .saddle import Goal, Iterate, ProjectionHints, State
+
+CHECKS_PER_CALL = 128
+_DAMPING = 0.2  # of a reflection that has no anchor
+
+
+class Steps(NamedTuple):
+    """The state after some steps, and the last of them."""
+
+    state: State
+    before: Iterate
+    image: Iterate
+    y: Vector  # K @ image.x + offset
+    dy: Vector  # K @ (image.x - before.x)
+
+
+Stepper = Callable[[Machine, State, Vector], Steps]
+
+
+def _project_dual(
+    machine: Machine,
+    z: Vector,
+    sigma: Vector,
+    orders: tuple[Orders, ...],
+    multipliers: tuple[Vector, ...],
+) -> tuple[Vector, tuple[Orders, ...], tuple[Vector, ...]]:
+    """Project onto the objective's polytopes, the constraints' cones and the rows' signs."""
+    structure, saddle, projectors = machine.structure, machine.saddle, machine.projectors
+    spans, xp = structure.function_spans, machine.engine.xp
+    parts, slots, found, ranks = [], [], [], list(orders)
+    if projectors[0] is not None:
+        density, ranks[0] = projectors[0].project(z[spans[0]], orders[0])
+        parts.append(density)
+    for j, slot in enumerate(structure.slots):
+        projector = projectors[j + 1]
+        assert projector is not None
+        # A linear part makes the multiplier a dual variable that is projected with the densities.
+        limit, give = (sigma * saddle.limits[j], 0.0) if slot is None else (-z[slot], 1.0)
+        density, multiplier, ranks[j + 1] = projector.project_cone(
+            z[spans[j + 1]], orders[j + 1], limit, give, multipliers[j]
+        )
+        parts.append(density)
+        found.append(multiplier)
+        if slot is not None:
+            slots.append(multiplier[None])
+    parts += slots
+    if saddle.rows is not None and structure.dualised:
+        parts.append(xp.maximum(z[structure.row_span], saddle.rows.floor))
+    return machine.join(parts), tuple(ranks), tuple(found)
+
+
+def take_steps(machine: Machine, state: State, count: Vector) -> Steps:
+    engine, saddle = machine.engine, machine.saddle
+    step_sizes, anchor = state.step_sizes, state.anchor
+    choose, dtype = engine.choose, saddle.cost.dtype
+    tau, sigma = step_sizes.step / step_sizes.weight, step_sizes.step * step_sizes.weight
+    gain, shift = sigma * saddle.factor, sigma * saddle.offset
+    epoch = engine.real(step_sizes.epoch, dtype)
+
+    def step(machine: Machine, k: Vector, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, u, theta, orders, multipliers = carry[:5]
+        new_x, theta = machine.budgets.project(x - tau * machine.reduced_costs(u), theta)
+        far_x = new_x + new_x - x
+        products = machine.products(far_x)
+        z = u + shift + gain * products
+        new_u, orders, multipliers = _project_dual(machine, z, sigma, orders, multipliers)
+        far_u = new_u + new_u - u
+        # Halpern's pull towards the anchor damps oscillation, but caps progress at a factor k in
+        # k steps. While the error falls quickly without it, pull towards the image instead.
+        pull = 1 / (epoch + engine.real(k, dtype) + 2)
+        pull, to_x, to_u = choose(step_sizes.anchored, (pull, *anchor), (_DAMPING, new_x, new_u))
+        next_x, next_u = far_x + pull * (to_x - far_x), far_u + pull * (to_u - far_u)
+        return next_x, next_u, theta, orders, multipliers, (x, u), (new_x, new_u), products
+
+    point, (orders, multipliers, budgets) = tuple(state.point), state.hints
+    carry = (*point, tau * budgets, orders, multipliers, point, point, saddle.offset)
+    if engine.hastens():
+        carry = engine.repeat(count - 1, partial(step, machine.hasty()), carry)
+        carry = step(machine, count - 1, carry)
+    else:
+        carry = engine.repeat(count, partial(step, machine), carry)
+    x, u, theta, orders, multipliers, before, image, products = carry
+    state = state._replace(
+        point=Iterate(x, u),
+        hints=ProjectionHints(orders, multipliers, theta / tau),
+        step_sizes=step_sizes._replace(epoch=step_sizes.epoch + count),
+        iterations=state.iterations + count,
+    )
+    near = machine.products(image[0])
+    y, dy = saddle.factor * near + saddle.offset, saddle.factor * (products - near)
+    return Steps(state, Iterate(*before), Iterate(*image), y, dy)
+
+
+def check(machine: Machine, steps: Steps) -> State:
+    """Measure the last step's image, and consider a restart there."""
+    state, before, image, y, dy = steps
+    primal = measure_primal(machine, image, y, state.hints)
+    state = keep_best(machine, state, primal, measure_dual(machine, image, state.hints))
+    return consider_restart(machine, state, before, image, dy)
+
+
+def _steps_to_check(machine: Machine, done: Vector, thinning: Vector) -> Vector:
+    """A check costs a few steps, so they thin out in a long run. The first comes after one step,
+    which is enough for a start that is optimal."""
+    choose, least = machine.engine.choose, machine.engine.least
+    every = 10 << choose(done < 300, 0 * done, choose(done < 2000, least(thinning, 1), thinning))
+    return choose(done == 0, done + 1, every - done % every)
+
+
+def advance(
+    machine: Machine, state: State, goal: Goal, steps: Stepper = take_steps
+) -> tuple[State, Vector]:
+    """Iterate up to the goal. Also returns a row for each check, and then rows of zeros:
+    iterations, value, bound, the gap's denominator and violation."""
+    engine, dtype = machine.engine, machine.saddle.cost.dtype
+    xp, end = engine.xp, engine.least(goal.pause, goal.limit)
+
+    def unfinished(carry: tuple[State, Vector, Vector]) -> Vector:
+        state, _, checks = carry
+        going = xp.logical_not(state.error <= goal.error)
+        return going & (state.iterations < end) & (checks < CHECKS_PER_CALL)
+
+    def block(carry: tuple[State, Vector, Vector]) -> tuple[State, Vector, Vector]:
+        state, trace, checks = carry
+        count = _steps_to_check(machine, state.iterations, goal.thinning)
+        count = engine.least(count, goal.limit - state.iterations)
+        state = check(machine, steps(machine, state, count))
+        primal, dual = state.primal, state.dual
+        bound = engine.choose(dual.doubt == 0, dual.bound, -xp.inf)
+        done = engine.real(state.iterations, dtype)
+        row = done, primal.value, bound, primal.scale, primal.violation
+        return state, engine.set_row(trace, checks, row), checks + 1
+
+    trace = xp.zeros((CHECKS_PER_CALL, 5), dtype)
+    return engine.while_loop(unfinished, block, (state, trace, xp.int32(0)))[:2]

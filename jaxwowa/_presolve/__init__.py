@@ -1,0 +1,1 @@
+"""Restate a model in coordinates that suit a solver, and take its answer back."""

@@ -1,0 +1,271 @@
+"""Choose units in which a model's decisions, rows and outcomes are all near 1.
+
+The typical sizes found here guide the solvers, and never reach a verdict.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .. import _budget as budget
+from .._audit.primal import Level, Measured
+from .._model.arrays import Array, Matrix, extremes
+from .._model.model import DualPoint, Function, Model, Operator, Term
+from .._model.precision import power_of_two
+from .._model.regions import Entries, Region
+from .transformation import Transformation
+
+_GAP = 1e4  # sizes this far above all smaller ones are penalties, or stand-ins for infinity
+_NOISE = 1e-14  # and those this far below the next are what rounding left of a zero
+_SAMPLE = 48  # rows of a dense matrix that show its columns' sizes
+_MOST_VALUES = 1024
+_GEOMETRIC_STEPS, _MAXIMUM_PASSES = 60, 3
+
+_PENALTY = 1e5  # an entry this many times the typical one keeps its variable next to 0
+_DWARFING = 10.0  # a constant this many times the objective's unit is left out
+
+
+def typical(values: Array, share: float = 0.1) -> float:
+    """The median size, or 0. If ``share`` of them lie far below the rest, it is their median."""
+    values = np.abs(values[values != 0])
+    values = np.sort(values[:: values.size // _MOST_VALUES | 1])
+    if not values.size:
+        return 0.0
+    if values[-1] > _GAP * values[0]:
+        jumps = values[1:] / values[:-1]
+        gaps = np.flatnonzero((jumps > _GAP) & (jumps < 1 / _NOISE)) + 1
+        values = values[: gaps[gaps >= share * values.size].min(initial=values.size)]
+    return float(np.sqrt(values[(values.size - 1) // 2]) * np.sqrt(values[values.size // 2]))
+
+
+class Sample(NamedTuple):
+    """Some rows of a matrix, among those that count in a term."""
+
+    operator: Operator
+    entries: Entries  # absolute values, with the operator's columns applied
+
+
+def samples(model: Model) -> dict[int, Sample]:
+    """One for each distinct matrix, by its id."""
+    found: dict[int, Sample] = {}
+    for term in model.terms:
+        C = term.operator.matrix
+        if id(C) not in found:
+            rows = np.flatnonzero(model.counted_rows(C))
+            i, j, a = Entries.of(_sample(C, rows))
+            entries = Entries(i, j, np.abs(a) * term.operator.columns[j])
+            found[id(C)] = Sample(term.operator, entries)
+    return found
+
+
+def _sample(C: Matrix, rows: Array) -> Matrix:
+    if sparse.issparse(C):
+        return C if rows.size == C.shape[0] else C[rows]
+    block = C[rows[:: rows.size // _SAMPLE + 1]]
+    if (missed := ~block.any(axis=0)).any():
+        block[0, missed] = np.abs(C[:, missed][rows]).max(axis=0)
+    return block
+
+
+def column_sizes(entries: Entries, q: int) -> Array:
+    """The lower median of each column's entries, which a few penalties do not move."""
+    _, j, a = (part[entries.values > 0] for part in entries)
+    counts = np.bincount(j, minlength=q)
+    ordered = np.append(a[np.lexsort((a, j))], 0.0)
+    return np.where(counts > 0, ordered[np.cumsum(counts) - counts + (counts - 1) // 2], 0.0)
+
+
+def largest_at(index: Array, values: Array, size: int) -> Array:
+    """The largest value at each index, or 1 if there is none."""
+    largest = np.zeros(size)
+    np.maximum.at(largest, index, values)
+    return np.where(largest > 0, largest, 1.0)
+
+
+def equilibrate(model: Model, sampled: dict[int, Sample]) -> Array:
+    """Units of x, up to one common factor, that follow any rescaling of rows and columns.
+
+    They are the least-squares fit of the entries' logarithms, as in Curtis and Reid's scaling,
+    followed by Ruiz's passes on the largest entries. Each matrix of outcomes counts as one row.
+    """
+    q, given = model.size, model.region.entries
+    rows = [column_sizes(sample.entries, q) for sample in sampled.values()]
+    rows += [np.abs(function.linear) for function in model.constraints]
+    added = Entries.of(np.array([*rows, np.abs(model.objective.linear)]))
+    r = model.region.b.size + len(rows) + 1
+    i = np.append(given.rows, added.rows + model.region.b.size)
+    j, a = np.append(given.columns, added.columns), np.abs(np.append(given.values, added.values))
+    # A row with one entry says nothing. The cost ties together what nothing else connects.
+    several = (np.bincount(i, minlength=r) > 1)[i]
+    alone = np.bincount(j[several & (i < r - 1)], minlength=q) == 0
+    weights = np.where(i == r - 1, np.where(alone[j], 1.0, 1e-2), 1.0) * several
+    x = np.exp(_least_squares(i, j, np.log(a), weights, r, q))
+    i, j, a = (part[weights == 1] for part in (i, j, a))
+    for _ in range(_MAXIMUM_PASSES):
+        scaled = a * x[j]
+        x = x / np.sqrt(largest_at(j, scaled / largest_at(i, scaled, r)[i], q))
+    return x
+
+
+def _least_squares(i: Array, j: Array, logs: Array, weights: Array, r: int, q: int) -> Array:
+    """The s for which ``logs + s[j]`` varies least within each row, by conjugate gradients."""
+    in_row = np.maximum(np.bincount(i, weights, r), 1e-9)
+    in_column = np.maximum(np.bincount(j, weights, q), 1e-9)
+
+    def pull(values: Array) -> Array:
+        return np.bincount(
+            j, weights * (values - (np.bincount(i, weights * values, r) / in_row)[i]), q
+        )
+
+    s, rest = np.zeros(q), -pull(logs)
+    search = rest / in_column
+    size = rest @ search
+    for _ in range(_GEOMETRIC_STEPS):
+        if np.abs(rest / in_column).max() < 0.003:
+            break
+        budget.check()
+        image = pull(search[j])
+        step = size / (search @ image)
+        s, rest = s + step * search, rest - step * image
+        size, before = rest @ (rest / in_column), size
+        search = rest / in_column + size / before * search
+    return s
+
+
+class ScalingRule(NamedTuple):
+    """How to read data of very different sizes. A solve that fails is tried by another rule."""
+
+    share: float = 0.1  # of a matrix's entries that, if far smaller than the rest, set its unit
+    penalties: bool = True  # whether huge costs are taken to keep their variables small
+    balanced: bool = True  # whether to equilibrate the columns, or keep the units as stated
+    sizes: tuple[float, ...] | None = None  # of each function at the optimum, if they are known
+
+
+class Scaling(Transformation):
+    """Every factor is a power of two, so nothing is rounded. ``x`` holds the decisions' units."""
+
+    def __init__(
+        self, model: Model, x: Array, sampled: dict[int, Sample], rule: ScalingRule
+    ) -> None:
+        super().__init__(model)
+        region = model.region
+        x = np.where(region.integer, 1.0, power_of_two(x))
+        sizes = {
+            key: typical(entries.values * x[entries.columns], rule.share)
+            for key, (_, entries) in sampled.items()
+        }
+        y = [
+            sizes[id(t.operator.matrix)] * abs(t.operator.factor) or typical(t.offset)
+            for t in model.terms
+        ]
+        self._y = power_of_two(np.array(y))
+        units = np.array([typical(f.linear * x, rule.share) for f in model.functions])
+        for term, owner, unit in zip(model.terms, model.owners, self._y, strict=True):
+            units[owner] = max(units[owner], term.mass * unit)
+        if rule.sizes is not None:
+            self._y *= power_of_two(rule.sizes / np.where(units > 0, units, np.inf))[
+                list(model.owners)
+            ]
+            units = np.array(rule.sizes)
+        self.units = power_of_two(units)
+        if rule.penalties:
+            x = np.where(region.integer, 1.0, x / self._penalties(x))
+        self._x = x
+        scaled, self._rows = _scaled_region(region, x)
+        functions, outcomes = [], iter(self._y)
+        for function, unit in zip(model.functions, self.units, strict=True):
+            terms = tuple(_scaled_term(term, x, next(outcomes), unit) for term in function.terms)
+            functions.append(Function(function.linear * x / unit, function.constant / unit, terms))
+        self.dropped = functions[0].constant * (abs(functions[0].constant) > _DWARFING)
+        objective = replace(functions[0], constant=functions[0].constant - self.dropped)
+        self.after = Model(objective, tuple(functions[1:]), scaled)
+
+    def _penalties(self, x: Array) -> Array:
+        """By how much to shrink the unit of each variable that is huge to move off 0."""
+        model = self.before
+        rises = model.region.lower == 0  # so that it can only add the penalty
+        harm = np.zeros(model.size)
+        for function, unit in zip(model.functions, self.units, strict=True):
+            harm = np.maximum(harm, function.linear * x / unit)
+        for term, unit in zip(model.terms, self._y, strict=True):
+            matrix, factor, columns = (
+                term.operator.matrix,
+                term.operator.factor,
+                term.operator.columns,
+            )
+            low, high = (side * (factor / unit * columns * x) for side in extremes(matrix))
+            if term.slopes[0] > 0:
+                harm = np.maximum(harm, np.maximum(low, high))
+            if term.slopes[-1] < 0:
+                harm = np.maximum(harm, -np.minimum(low, high))
+        return np.where(rises & (harm > _PENALTY), power_of_two(harm * (100 / _PENALTY)), 1.0)
+
+    @property
+    def signature(self) -> bytes:
+        return np.concatenate([self._x, self._y, self.units]).tobytes()
+
+    def direction(self, ray: Array) -> Array:
+        return ray * self._x
+
+    def measured(self, found: Measured) -> Measured:
+        """What measuring the point in the model as stated would give, to the last bit."""
+        factors = iter(self.units[list(self.before.owners)] / self._y)
+        objective, *constraints = (
+            Level._make(
+                [float(unit * figure) for figure in level[:-1]]
+                + [tuple(omega * next(factors) for omega in level.omegas)]
+            )
+            for level, unit in zip((found.objective, *found.constraints), self.units, strict=True)
+        )
+        return found._replace(
+            x=self.point(found.x),
+            objective=objective,
+            constraints=tuple(constraints),
+            excess=found.excess * self.units[1:],
+            row_excess=found.row_excess * self._rows,
+            products=tuple(y * unit for y, unit in zip(found.products, self._y, strict=True)),
+        )
+
+    def adopt_point(self, x: Array) -> Array:
+        return x / self._x
+
+    def dual(self, dual: DualPoint, *, ray: bool) -> DualPoint:
+        return self._rescaled(dual, 1)
+
+    def adopt_dual(self, dual: DualPoint) -> DualPoint:
+        return self._rescaled(dual, -1)
+
+    def _rescaled(self, dual: DualPoint, power: int) -> DualPoint:
+        factors = (self.units[list(self.before.owners)] / self._y) ** power
+        return DualPoint(
+            tuple(v * factor for v, factor in zip(dual.points, factors, strict=True)),
+            dual.multipliers * (self.units[0] / self.units[1:]) ** power,
+            dual.rows * (self.units[0] / self._rows) ** power,
+        )
+
+
+def _scaled_term(term: Term, x: Array, y: float, unit: float) -> Term:
+    operator = Operator(term.operator.matrix, term.operator.factor / y, term.operator.columns * x)
+    factor = y / unit
+    return Term(
+        operator, term.offset / y, term.p, term.knots, term.slopes * factor, term.noise * factor
+    )
+
+
+def _scaled_region(region: Region, x: Array) -> tuple[Region, Array]:
+    """The region in these units, and those of its rows."""
+    i, j, a = region.entries
+    rows = power_of_two(largest_at(i, np.abs(a) * x[j], region.b.size))
+    empty = np.bincount(i, minlength=rows.size) == 0
+    rows[empty] = power_of_two(np.abs(region.b[empty]))
+    if (x == 1).all() and (rows == 1).all():
+        return region, rows
+    A: Matrix = region.A
+    if sparse.issparse(A):
+        A = sparse.csr_array((a * x[j] / rows[i], A.indices, A.indptr), shape=A.shape)
+    else:
+        A = A * x / rows[:, None]
+    box = region.lower / x, region.upper / x
+    return Region(A, region.b / rows, region.equalities, *box, region.integer), rows

@@ -1,1 +1,0 @@
-"""The smoothed and HiGHS solvers, and what chooses and combines them."""
