@@ -10,7 +10,7 @@ from .._model.model import DualPoint, Function, Model
 from .._model.precision import EPS, ROUNDING, TINY
 from .._model.ratios import Denominator, positivity
 from .audit import Audit, proves_unbounded, recession
-from .dual import NO_PROOF, Proof, prove
+from .dual import NO_PROOF, Proof, lagrangian, prove
 from .primal import Level, Measured, measure, measure_levels
 
 
@@ -84,10 +84,27 @@ def prove_level(
         return NO_PROOF
     # With D as a function of its own, the audit sees how much of N it cancels.
     apart = replace(model, constraints=(denominator.times(-level), *model.constraints))
-    proof = prove(apart, replace(dual, multipliers=np.append(1.0, dual.multipliers)))
+    shares = replace(dual, multipliers=np.append(1.0, dual.multipliers))
+    proof = prove(apart, shares)
     # A huge x must not excuse an error that would matter at points of ordinary size.
     proved = is_never_negative(proof, point.top.size / max(1.0, np.abs(point.x).max()))
+    proved = proved and (is_never_negative(proof) or _falls_short_by_rounding(apart, shares))
     return Proof(level if proved else -np.inf, proof.residual, dual=dual)
+
+
+@np.errstate(invalid="ignore")
+def _falls_short_by_rounding(model: Model, dual: DualPoint) -> bool:
+    """Whether the bound is 0 or more but for reduced costs that are rounding in their own column.
+
+    A slope that is small only beside other columns may be a far better ratio with a small D.
+    """
+    if (linear := lagrangian(model, dual, ray=False)) is None:
+        return False
+    (lower, upper), slopes = model.region.box, linear.reduced
+    flat = np.abs(slopes) <= ROUNDING * linear.column_size
+    corner = np.where(flat, np.clip(0.0, lower, upper), np.where(slopes > 0, lower, upper))
+    size = linear.size + linear.column_size @ np.abs(corner)
+    return bool(size < np.inf and linear.constant + slopes @ corner >= -ROUNDING * size)
 
 
 def compare_ratio(point: Quotient, proof: Proof) -> Audit:
@@ -117,7 +134,10 @@ def are_joined(model: Model, a: Array, b: Array) -> bool:
 def proves_pole(
     model: Model, denominator: Denominator, pole: Quotient, ray: Array, tol: float
 ) -> bool:
-    """Whether D falls to 0 while N is negative, on the way from ``pole.x - ray`` to ``pole.x``."""
+    """Whether D falls to 0 while N is negative, on the way from ``pole.x - ray`` to ``pole.x``.
+
+    Only the ends are measured, so that is a proof only if every term of the model is convex.
+    """
     origin = measure_ratio(model, denominator, pole.x - ray)
     begins = origin.counts and origin.gains and origin.measured.violation <= tol
     return begins and pole.gains and not pole.counts and are_joined(model, origin.x, pole.x)

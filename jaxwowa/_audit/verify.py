@@ -24,6 +24,7 @@ from .ratio import (
 )
 
 _AGREEMENT = 1e-10  # between a reported figure and its recomputation, relative to the gap's scale
+_POLE = "Proved: the ray leads to x through feasible points, and the denominator to zero."
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,8 @@ def verify(
     elif solution.status == Status.UNBOUNDED:
         proof = _unboundedness(lowered, solution, x, tol)
         fault = _point_fault(lowered, solution, found, tol)
+        if proof == _POLE and not all(term.convex for term in lowered.model.terms):
+            proof, proved = "Checked only the ends of the ray, as a term is not convex.", False
         fault = fault if proof else "The ray does not prove that the problem is unbounded."
     else:
         proof, proved = f"Proved: x is optimal within {tol:g}.", not integer
@@ -151,8 +154,7 @@ def _unboundedness(lowered: Lowered, solution: Solution, x: Array, tol: float) -
         return proof * proves_unbounded(_convex_above(model), ray)
     point = measure_ratio(model, denominator, x)
     if not point.counts:
-        proof = "Proved: the ray leads to x through feasible points, and the denominator to zero."
-        return proof * proves_pole(model, denominator, point, ray, tol)
+        return _POLE * proves_pole(model, denominator, point, ray, tol)
     proof = "Proved: x is feasible, and the ray improves the numerator alone without end."
     return proof * proves_endless(_convex_above(model), denominator, point, ray)
 

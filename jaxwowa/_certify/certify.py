@@ -25,7 +25,7 @@ from .._model.arrays import Array
 from .._model.model import DualPoint, Model
 from .._model.precision import ROUNDING
 from .polish import admissible, polish
-from .repair import points_of, repair, repair_rows, tangent
+from .repair import points_of, repair, repair_rows
 
 _FAR = 100.0  # a variable bound this many times further away than x is large is as good as none
 _NEAR = 1e-5  # an absolute error, in balanced units, below which the optimum may be 0
@@ -99,7 +99,9 @@ def _within_constraints(model: Model, best: Audit, tol: float) -> Measured | Non
     slight = point.violation <= 2 * tol or point.excess.max(initial=0) <= _NOISE
     if not (slight and model.constraints):
         return None
-    slope = 0 * point.x if dual is None else tangent(model.objective, points_of(model, 0, dual))
+    slope = 0 * point.x
+    if dual is not None:
+        slope = model.objective.tangent(points_of(model, 0, dual)).linear
     allowance = max(3 * tol * best.scale, _NOISE)
 
     def too_costly(x: Array) -> bool:

@@ -18,7 +18,7 @@ from .._model.arrays import Array, Matrix
 from .._model.model import DualPoint, Model, Term
 from .._model.precision import EPS, ROUNDING
 from .least_change import BoxVariables, Curvature, Variables, least_change
-from .repair import points_of, tangent
+from .repair import points_of
 
 _PASSES = 6
 _AIM = ROUNDING / 50
@@ -131,7 +131,7 @@ def polish(
         residual = signs * np.where((wrong > 0) & (wrong <= slack), 0, linear.reduced)[columns]
         slopes = np.zeros((len(model.functions), model.size))
         for j, function in enumerate(model.constraints, start=1):
-            slopes[j] = tangent(function, points_of(model, j, dual))
+            slopes[j] = function.tangent(points_of(model, j, dual)).linear
         linear_parts = (
             (conditions(model.region.A), dual.rows, floor),
             (conditions(slopes[1:]), dual.multipliers, np.zeros_like(dual.multipliers)),

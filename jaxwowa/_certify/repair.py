@@ -4,14 +4,14 @@ A point that is only within a tolerance of its rows can be better than any feasi
 margin, if a row has a large right side or a tiny coefficient. One that is on them cannot.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from .. import _budget as budget
 from .._audit.primal import measure_levels
 from .._model.arrays import Array
-from .._model.model import DualPoint, Function, Model
+from .._model.model import DualPoint, Model
 from .._model.precision import ROUNDING
 from .._model.regions import Region
 from .least_change import BoxVariables, least_change
@@ -46,21 +46,9 @@ def repair_rows(region: Region, x: Array) -> tuple[Array, bool]:
     return first, False
 
 
-def tangent(function: Function, omegas: Sequence[Array]) -> Array:
-    """The slope of the function where its terms have these weights."""
-    pairs = zip(function.terms, omegas, strict=True)
-    return sum((term.operator.adjoint(omega) for term, omega in pairs), function.linear)
-
-
 def points_of(model: Model, function: int, dual: DualPoint) -> list[Array]:
     """The dual points of one function's terms."""
     return [v for v, owner in zip(dual.points, model.owners, strict=True) if owner == function]
-
-
-def _cut(function: Function, points: Sequence[Array]) -> tuple[Array, float]:
-    """The row ``a @ x <= b`` that a constraint implies, given a dual point of each term."""
-    offsets = sum(v @ term.offset for term, v in zip(function.terms, points, strict=True))
-    return tangent(function, points), float(-function.constant - offsets)
 
 
 def repair(
@@ -86,9 +74,10 @@ def repair(
         for j, level in enumerate(measure_levels(model, x)[0][1:]):
             if level.violated:
                 margins[j] = margins[j] or overshoot * level.value
-                a, b = _cut(model.constraints[j], level.omegas)
+                cut = model.constraints[j].tangent(level.omegas)
+                a, b = cut.linear, -cut.constant
                 if not count and dual is not None and dual.multipliers[j] > 0 and overshoot:
-                    a = _cut(model.constraints[j], points_of(model, j + 1, dual))[0]
+                    a = model.constraints[j].tangent(points_of(model, j + 1, dual)).linear
                     b = a @ x - level.value
                 rows.append(a)
                 sides.append(b - margins[j])

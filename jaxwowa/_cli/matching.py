@@ -44,8 +44,7 @@ def in_order(
             faults.append(fault)
     if faults:
         fault = min(faults, key=lambda fault: fault.startswith(NO_MATCH))
-        level = "" if fault.startswith(NO_MATCH) else "warning: "
-        tell(f"{level}{source}: its labels and FILE's {fault}, so it is matched by position")
+        tell(f"warning: {source}: its labels and FILE's {fault}, so it is matched by position")
     return values
 
 

@@ -10,7 +10,7 @@ of 0 or more is the certificate. A negative value is one of three things:
 Unlike the change of variables of Charnes and Cooper, this keeps integers whole and a box a box.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from math import lcm
@@ -32,7 +32,6 @@ from .._audit.ratio import (
     proves_pole,
 )
 from .._certify.polish import admissible, polish
-from .._certify.repair import tangent
 from .._model.arrays import Array
 from .._model.model import DualPoint, Function, Model
 from .._model.ratios import Denominator, at_level, positivity
@@ -273,8 +272,10 @@ class Dinkelbach:
         return None
 
     def _beats(self, point: Quotient, level: float) -> bool:
-        """Whether N - level * D is negative by more than rounding, here or at the best point."""
-        noise = max(10 * self._best.top.zero, point.top.zero + abs(level) * point.bottom.zero)
+        """Whether N - level * D is negative by more than rounding here and, until the step is
+        exact, at the best point too."""
+        noise = point.top.zero + abs(level) * point.bottom.zero
+        noise = noise if self._exact else max(noise, 10 * self._best.top.zero)
         return level * point.bottom.value - point.top.value > noise
 
     def _meet(self, point: Quotient) -> Result | None:
@@ -282,7 +283,10 @@ class Dinkelbach:
         if self._counts_clearly(point):
             self._take(point)
             return self._in_pattern() if self._discrete and self._outside is not None else None
-        if are_joined(self._model, self._best.x, point.x) and (pole := self._pole(point)):
+        joined = _is_convex(self._model.constraints) and are_joined(
+            self._model, self._best.x, point.x
+        )
+        if joined and (pole := self._pole(point)):
             if not self._denominator.is_concave:
                 return self._unbounded(pole[1].x, pole[1].x - pole[0].x)
             self._take(pole[0])
@@ -325,12 +329,14 @@ class Dinkelbach:
     def _in_pattern(self) -> Result | None:
         """Solve for the ratio with the best point's whole numbers and zeros, to find any pole."""
         from .._mip.fixing import pattern_box, relaxation, with_fixed
+        from .._mip.nonconvex import majorant
 
         model, denominator, x = self._model, self._denominator, self._best.x
-        both = replace(model, constraints=(*model.constraints, denominator.function))
-        box = pattern_box(model, x)
-        if box is None or not (box[0] < box[1]).any() or not all(t.convex for t in both.terms):
+        box, sides = pattern_box(model, x), (model.objective, denominator.function)
+        if box is None or not (box[0] < box[1]).any() or not _is_convex(sides):
             return None
+        inner = (majorant(function, x) for function in model.constraints)
+        both = replace(model, constraints=(*inner, denominator.function))
         fixed = relaxation(both, *box)
         *constraints, bottom = fixed.constraints
         rest = replace(fixed, constraints=tuple(constraints)), denominator._replace(function=bottom)
@@ -488,8 +494,11 @@ class Dinkelbach:
         function = self._denominator.times(1)
         if self._denominator.sign < 0 or not all(term.convex for term in function.terms):
             return function
-        slope = tangent(function, point.bottom.omegas)
-        return Function(slope, point.bottom.value - float(slope @ point.x))
+        return function.tangent(point.bottom.omegas)
+
+
+def _is_convex(functions: Sequence[Function]) -> bool:
+    return all(term.convex for function in functions for term in function.terms)
 
 
 def _is_far(x: Array, near: Array) -> bool:

@@ -307,7 +307,7 @@ def _audited_search(incumbent: Incumbent, model: Model, solver: Solver) -> Statu
             incumbent.x, incumbent.ray = some.x, ray
             return Status.UNBOUNDED
         decided &= some.status == Status.INFEASIBLE
-    if decided:
+    if decided and not tree.endless:
         incumbent.bound = max(incumbent.bound, tree.bound)
     if status == Status.OPTIMAL and incumbent.bound == np.inf and incumbent.x is None:
         return Status.INFEASIBLE

@@ -93,6 +93,7 @@ class Tree:
         self._milp, self._incumbent, self._program = milp, incumbent, program
         self._brancher, self._ages = PseudoCosts(milp), count(0, -1)
         self._open = [_Node(incumbent.bound, next(self._ages), None)]
+        self._stopped: Status | None = None  # by a limit of HiGHS's own, among the user's options
         self._closed = np.inf  # the least bound of a node that was not split
         self.endless: list[tuple[Array, Array, Array]] = []  # the box and ray of unbounded nodes
 
@@ -110,7 +111,7 @@ class Tree:
             between()
             node: _Node | None = heapq.heappop(self._open)
             while node is not None:
-                stop = incumbent.limit_reached
+                stop = incumbent.limit_reached or self._stopped
                 if stop or incumbent.nodes >= last or self.endless:
                     heapq.heappush(self._open, node)
                     return stop
@@ -139,6 +140,7 @@ class Tree:
             relaxed, ray = self._audit(box)
             bound = max(bound, relaxed.bound)
         if relaxed.status in LIMITS:
+            self._stopped = relaxed.status
             return node._replace(bound=bound)
         if relaxed.status == Status.INFEASIBLE:
             return None

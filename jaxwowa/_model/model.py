@@ -110,6 +110,12 @@ class Function(Frozen):
     constant: float
     terms: tuple[Term, ...] = ()
 
+    def tangent(self, points: Sequence[Array]) -> "Function":
+        """The linear function in which each term is replaced by its dual point."""
+        pairs = list(zip(self.terms, points, strict=True))
+        slope = sum((term.operator.adjoint(v) for term, v in pairs), self.linear)
+        return Function(slope, self.constant + sum(float(v @ term.offset) for term, v in pairs))
+
     def plus(self, constant: float) -> "Function":
         return replace(self, constant=self.constant + constant)
 

@@ -89,7 +89,10 @@ def homogenised(model: Model, denominator: Denominator) -> Model:
         rows = extended(sparse.eye_array(q, format="csr")[held], -side[held])
         lifted = lifted.with_rows(sign * rows, np.zeros(held.size))
     constraints = tuple(map(cone, model.constraints))
-    unit = cone(denominator.function, -float(denominator.sign))
+    bottom = denominator.function
+    if denominator.is_linear:
+        bottom = bottom.tangent([term.total * term.p for term in bottom.terms])
+    unit = cone(bottom, -float(denominator.sign))
     if unit.terms:
         return Model(cone(model.objective), (*constraints, unit), lifted)
     both = np.array([1.0, -1.0])

@@ -63,7 +63,6 @@ def test_every_file_has_its_own_layout_flags(run):
         ("--upper", "Bond,STOCK\n0.3,inf"),
         ("--upper", ",0\nbond,0.3"),
         ("--upper", "1\n0.3"),
-        ("--upper", "a,1\nb,0.3"),
         ("--lower", "bond,0\nstock,0.7"),
         ("--lower", "stock,0.7"),
     ],
@@ -105,7 +104,9 @@ def test_p_goes_by_label(run, own, given):
 
 
 def test_labels_that_cannot_be_matched_are_reported(run):
-    notes = run(f"{MAXIMIN} --upper u", f=MIX, u="a,1\nb,0.3")["notes"]
+    found = run(f"{MAXIMIN} --upper u", f=MIX, u="a,1\nb,0.3")
+    assert_allclose([*found["x"], found["value"]], [0.7, 0.3, -0.039], atol=1e-7)
+    assert "warning" in (notes := found["notes"])
     assert "nothing in common ('a' against 'stock'), so it is matched by position" in notes
     assert "position" not in run(f"{MAXIMIN} --upper u", u=",0\n0,1\n1,0.3")["notes"]
     assert "position" not in run(f"{MAXIMIN} --upper u", f=MIX[11:], u="a,1\nb,0.3")["notes"]

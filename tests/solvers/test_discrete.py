@@ -347,3 +347,20 @@ def test_a_large_constant_does_not_make_a_search_that_is_cut_short_optimal():
     solution = jw.solve(problem, formulation="reduced", max_iterations=1)
     assert solution.gap < solution.tol
     assert solution.status == "iteration_limit"
+
+
+def test_an_unbounded_search_has_no_bound_wherever_it_is_cut():
+    A = np.c_[np.zeros((5, 2)), 3 * np.eye(5) + np.random.default_rng(0).integers(1, 3, (5, 5))]
+    over = jw.Polyhedron(A_eq=[[1, -1, 0, 0, 0, 0, 0]], b_eq=0, A_ub=A, b_ub=10)
+    total, few = jw.Linear(x=np.ones(7)), jw.Count() <= 2
+    problem = jw.Problem(np.eye(7), maximize=total, subject_to=few, over=over)
+    whole = jw.solve(problem)
+    assert whole.status == "unbounded"
+    for nodes in range(max(whole.iterations - 8, 1), whole.iterations + 1):
+        assert jw.solve(problem, max_iterations=nodes).bound == np.inf
+
+
+def test_a_time_limit_among_the_options_of_highs_ends_the_tree():
+    options = {"formulation": "reduced", "highs_options": {"time_limit": 1e-9}}
+    solution = jw.solve(few_assets(60, 10, 3), **options, max_iterations=5000)
+    assert (solution.status, solution.iterations < 100) == ("time_limit", True)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import highspy
 import numpy as np
 import pytest
 
@@ -154,3 +155,40 @@ def test_no_point_with_a_positive_denominator():
     solution = jw.solve(gross)
     assert solution.status == "numerical_error"
     assert "denominator can be 0 or less" in solution.message
+
+
+@pytest.mark.parametrize(("gap", "status"), [(1, "optimal"), (-0.5, "unbounded")])
+def test_a_pole_counts_only_if_a_non_convex_bound_lets_x_reach_it(gap, status):
+    """x is at least ``gap``, or at most ``gap`` - 1."""
+    problem = jw.Problem(
+        [[1.0], [-1.0]],
+        offset=[-gap, gap - 1],
+        maximize=1 / L(1),
+        subject_to=[jw.Wowa([1, 0]) >= 0],
+        over=jw.Polyhedron(lower=-2, upper=2),
+        nonconvex=True,
+    )
+    solution = jw.solve(problem)
+    assert (solution.status, solution.value) == (status, pytest.approx(1 if gap > 0 else INF))
+    check = jw.verify(problem, solution)
+    assert (check.ok, check.proved) == (True, False)
+
+
+@pytest.mark.parametrize("small", [1e-6, 1e-9, 1e-12, 1e-15])
+def test_a_column_in_small_units_is_not_taken_for_rounding(small):
+    problem = jw.Problem(np.eye(2), maximize=L(1, 1.0001 * small) / L(1, small))
+    solution = jw.solve(problem)
+    assert (solution.status, solution.value) == ("optimal", pytest.approx(1.0001))
+    x = np.array([1.0, 0])
+    assert not jw.verify(problem, replace(solution, x=x, y=x, value=1.0, bound=1.0000005)).ok
+
+
+@pytest.mark.parametrize(("sense", "best"), [("maximize", -1 / 3), ("minimize", -0.5)])
+def test_a_mean_as_denominator_is_linear_in_an_mps_file(sense, best, tmp_path):
+    problem = jw.Problem([[1, 2], [3, 4]], **{sense: L(-1, -1) / jw.Wowa([0.5, 0.5])})
+    jw.write_mps(problem, path := tmp_path / "ratio.mps")
+    highs = highspy.Highs()
+    highs.silent()
+    highs.readModel(str(path))
+    highs.run()
+    assert [jw.solve(problem).value, highs.getObjectiveValue()] == pytest.approx([best, best])
