@@ -1,6 +1,7 @@
 """The tests run under JAX's strict promotion, which a user may have turned on."""
 
 import os
+import signal
 
 import pytest
 
@@ -58,3 +59,5 @@ def clock(monkeypatch):
 
 def pytest_configure(config):
     config.pluginmanager.register(StandardPromotion())
+    # A shell's background job starts with Ctrl-C ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)

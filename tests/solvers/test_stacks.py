@@ -140,8 +140,10 @@ def test_the_stacked_audit_passes_nothing_that_the_audit_of_one_rejects(kind, re
         measured = measure(models[i], points[i])
         assert not measured.row_excess.any()
         assert not any(level.violated for level in measured.constraints)
-        np.testing.assert_allclose(ours[:2], theirs[:2], rtol=1e-11)
-        np.testing.assert_allclose(ours[2:5], theirs[2:5], rtol=0, atol=1e-11)
+        for name in ("value", "bound"):
+            np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-11)
+        for name in ("gap", "violation", "dual_residual"):
+            assert abs(getattr(ours, name) - getattr(theirs, name)) <= 1e-11
 
 
 def test_a_dual_point_outside_its_polytope_fails_though_it_closes_the_gap():
