@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 # A limit is to be kept within 10% plus 0.3 s. Finishing gets a share of each, and the rest is for
 # the step that is under way when time runs out, and for the audit.
-_GRACE_SHARE, _GRACE_SECONDS = 0.05, 0.1
+_GRACE_SHARE, _GRACE_SECONDS = 0.05, 0.05
 
 
 class OverdueError(Exception):

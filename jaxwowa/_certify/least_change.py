@@ -5,7 +5,7 @@ Repairing a point and polishing a dual point are both this: project onto a simpl
 conditions. It works with the change alone, so its accuracy is relative to the size of the change.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -19,6 +19,7 @@ _SNAP = 1e-6  # an entry that ends within this share of the largest change of a 
 _STEPS, _PATIENCE, _BACKTRACKS = 80, 20, 16
 _DAMPING = 1e-13
 _EASE = 1e-3  # of a slack variable: a stiff one keeps the active set from changing at each step
+_BLOCK = 2000  # columns
 _DIRECT = 800  # more conditions than this are solved by conjugate gradients
 
 Curvature = list[tuple[Matrix, Array]]  # the sum of F diag(weights) F'
@@ -78,7 +79,8 @@ def least_change(parts: Sequence[Variables], residual: Array, equal: Array, slac
     """
     if budget.overdue():
         return False
-    norms = sum(((part.G * part.G) @ part.metric for part in parts), np.zeros(residual.size))
+    pieces = [(part.G, part.metric) for part in parts]
+    norms = _diagonal(pieces, np.zeros(residual.size))
     stuck = norms == 0
     if (np.where(equal, np.abs(residual), residual) > slack)[stuck].any():
         return False
@@ -128,17 +130,34 @@ def least_change(parts: Sequence[Variables], residual: Array, equal: Array, slac
     return False
 
 
+def _blocks(pieces: Curvature) -> Iterator[tuple[Matrix, Array]]:
+    """The columns that have a weight; dense ones a block at a time, as BLAS cannot be stopped."""
+    for F, w in pieces:
+        used = np.flatnonzero(w)
+        count = 1 if sparse.issparse(F) else 1 + used.size // _BLOCK
+        for part in np.array_split(used, count):
+            yield (F, w) if part.size == w.size else (F[:, part], w[part])
+
+
+def _diagonal(pieces: Curvature, ridge: Array) -> Array:
+    return sum(((F * F) @ w for F, w in _blocks(pieces)), ridge)
+
+
 def _solve(pieces: Curvature, ridge: Array, side: Array) -> Array:
     """Solve ``(curvature + diag(ridge)) d = side``."""
-    pieces = [(F[:, w != 0], w[w != 0]) if not w.all() else (F, w) for F, w in pieces]
     if side.size <= _DIRECT or not any(sparse.issparse(F) for F, _ in pieces):
-        gram = sum((dense((F * w) @ F.T) for F, w in pieces), np.diag(ridge))
+        gram = np.diag(ridge)
+        for F, w in _blocks(pieces):
+            if budget.overdue():
+                return np.zeros_like(side)
+            gram += dense((F * w) @ F.T)
         unit = np.sqrt(np.maximum(gram.diagonal(), ridge))
         try:
             return np.linalg.solve(gram / unit / unit[:, None], side / unit) / unit
         except np.linalg.LinAlgError:
             return side / unit**2
-    diagonal = np.maximum(sum(((F * F) @ w for F, w in pieces), ridge), ridge)
+    pieces = list(_blocks(pieces))
+    diagonal = np.maximum(_diagonal(pieces, ridge), ridge)
     factors = [(F, F.T, w) for F, w in pieces]
     d, rest = np.zeros_like(side), side.copy()
     search = rest / diagonal

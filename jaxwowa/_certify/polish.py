@@ -59,11 +59,11 @@ class _DualVariables:
             return []
         F, p, starts = G[:, members], self.metric[members], np.flatnonzero(first)
         masses = np.add.reduceat(p, starts)
+        sums = F @ sparse.csc_array((p, np.arange(p.size), np.append(starts, p.size)))
         if sparse.issparse(F):
-            pools = sparse.csc_array((p, np.arange(p.size), np.append(starts, p.size)))
-            return [(F, p), (F @ pools, -1 / masses)]
-        means = np.add.reduceat(F * p, starts, axis=1) / masses
-        return [(F - means[:, np.cumsum(first) - 1], p)]
+            return [(F, p), (sums, -1 / masses)]
+        F -= (sums / masses)[:, np.cumsum(first) - 1]
+        return [(F, p)]
 
 
 class _FineDualVariables:
@@ -117,8 +117,8 @@ def polish(
     columns = np.flatnonzero(down | up)
     signs, equal = np.where(down, 1.0, -1.0)[columns], (down & up)[columns]
 
-    def conditions(rows: Matrix) -> Matrix:
-        G = (rows[:, columns] * signs).T
+    def conditions(rows: Matrix, share: float = 1.0) -> Matrix:
+        G = ((rows if columns.size == model.size else rows[:, columns]) * (share * signs)).T
         return sparse.csr_array(G) if sparse.issparse(G) else G
 
     floor = np.where(np.arange(dual.rows.size) < model.region.equalities, -np.inf, 0.0)
@@ -139,7 +139,7 @@ def polish(
         shares: dict[int, _DualVariables | _FineDualVariables] = {}
         for k, term in enumerate(model.terms):
             if (share := linear.shares[model.owners[k]]) > 0:
-                G = conditions(share * term.operator.rows())
+                G = conditions(term.operator.rows(), share)
                 if budget.overdue():
                     return None
                 resolution = _AIM * term.mass * (abs(G) @ term.p)  # of the projection

@@ -58,14 +58,14 @@ def solve_batch(
     [0.5, 0.6667]
     """
     began = perf_counter()
-    given = _check_problems(problems, method, formulation)
     options = check_options(tol, time_limit, max_iterations, False, dtype)
-    members = [lower(problem) for problem in given]
-    starts = list(map(check_start, members, _starts(start, len(given))))
     if devices is not None:
         _check_devices(devices)
 
     def work() -> Solution:
+        given = _check_problems(problems, method, formulation)
+        members = [lower(problem) for problem in given]
+        starts = list(map(check_start, members, _starts(start, len(given))))
         solutions: dict[int, Solution] = {}
         with progress_bar(progress, "problems", len(given)) as bar, suppress(budget.OverdueError):
             for i, found in _results(members, starts, method, formulation, options, devices):
