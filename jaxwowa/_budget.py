@@ -17,7 +17,7 @@ from math import inf
 from time import perf_counter
 from typing import Any, TypeVar
 
-Result = TypeVar("Result")
+Answer = TypeVar("Answer")
 
 # A limit is to be kept within 10% plus 0.3 s. Finishing gets a share of each, and the rest is for
 # the step that is under way when time runs out, and for the audit.
@@ -90,7 +90,7 @@ def overtime(granted: bool = True) -> AbstractContextManager[None]:
     return _using(replace(budget, overtime=budget.overtime or granted))
 
 
-def run_within(time_limit: float | None, work: Callable[[], Result]) -> Result:
+def run_within(time_limit: float | None, work: Callable[[], Answer]) -> Answer:
     """Do the work of a public call under a new budget.
 
     Ctrl-C ends it as a time limit does. Its ``KeyboardInterrupt`` is raised afterwards, with the

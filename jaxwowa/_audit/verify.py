@@ -100,7 +100,7 @@ def verify(
     elif solution.status == Status.UNBOUNDED:
         proof = _unboundedness(lowered, solution, x, tol)
         fault = _point_fault(lowered, solution, found, tol)
-        if proof == _POLE and not all(term.convex for term in lowered.model.terms):
+        if proof == _POLE and not lowered.model.has_convex_functions:
             proof, proved = "Checked only the ends of the ray, as a term is not convex.", False
         fault = fault if proof else "The ray does not prove that the problem is unbounded."
     else:

@@ -62,7 +62,7 @@ def conflict(lowered: Lowered, ray: DualPoint) -> Subsystem:
         rest = ConstraintSubset(model, *subsystem(used))
         return used if proves_infeasible(rest.after, rest.adopt_dual(ray)) else mask
 
-    convex = [all(term.convex for term in function.terms) for function in model.constraints]
+    convex = [function.is_convex for function in model.constraints]
     limits = np.isfinite([region.lower, region.upper]).ravel() & (not lowered.simplex)
     kept = narrowed(np.concatenate([np.ones(region.b.size), convex, limits]) > 0, ray)
     rows, constraints, lower, upper = np.split(np.arange(kept.size), ends)

@@ -184,7 +184,7 @@ class OrderedStages:
         self._iterations += reached.iterations
         if reached.status != Status.OPTIMAL:
             return x, False
-        return with_fixed(reached.x, *box), all(term.convex for term in model.terms)
+        return with_fixed(reached.x, *box), model.has_convex_functions
 
     def _is_only_choice(self, kept: Model, x: Array) -> bool:
         """Whether every point of ``kept`` has x's whole numbers and zeros, if that can be asked."""

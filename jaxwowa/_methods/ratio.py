@@ -121,7 +121,7 @@ class Dinkelbach:
         if found.status != Status.OPTIMAL or not self._is_never_negative(found):
             return self._ending(Status.NUMERICAL_ERROR, None, found.note)
         # A search leaves no proof, but the relaxation may give one.
-        if self._discrete and all(term.convex for term in self._task.terms):
+        if self._discrete and self._task.has_convex_functions:
             relaxed = replace(self._task, region=self._task.region.continuous(), count=None)
             with budget.overtime():
                 relaxation = self._solve_model(relaxed, Options(self._tol), Start())
@@ -492,13 +492,13 @@ class Dinkelbach:
     def _minorant(self, point: Quotient) -> Function:
         """D's tangent at the point if D is convex, and otherwise D."""
         function = self._denominator.times(1)
-        if self._denominator.sign < 0 or not all(term.convex for term in function.terms):
+        if self._denominator.sign < 0 or not function.is_convex:
             return function
         return function.tangent(point.bottom.omegas)
 
 
 def _is_convex(functions: Sequence[Function]) -> bool:
-    return all(term.convex for function in functions for term in function.terms)
+    return all(function.is_convex for function in functions)
 
 
 def _is_far(x: Array, near: Array) -> bool:

@@ -22,7 +22,7 @@ _WHOLE = 1e-7
 
 def continuous_part(model: Model) -> Model:
     """A convex region that holds every feasible point, with no objective."""
-    convex = tuple(f for f in model.constraints if all(term.convex for term in f.terms))
+    convex = tuple(f for f in model.constraints if f.is_convex)
     return Model(Function(np.zeros(model.size), 0.0), convex, model.region.continuous())
 
 

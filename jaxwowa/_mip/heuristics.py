@@ -109,7 +109,7 @@ class LocalSearch:
     def __init__(self, form: Presolved, incumbent: Incumbent) -> None:
         self._model, self._incumbent = form.model, incumbent
         self.milp = Formulation(form, form.model.with_terms(hull))
-        self._convex = all(term.convex for term in form.model.terms)
+        self._convex = form.model.has_convex_functions
         self._steps = self._walk()
         self._tried: dict[bytes, float] = {}
         self.rounded, self.settled, self.bound = False, False, -np.inf

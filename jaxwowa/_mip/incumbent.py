@@ -118,7 +118,7 @@ class Incumbent:
         if (box := pattern_box(model, x)) is None:
             return
         lower, upper = box
-        x, convex = x.clip(lower, upper) + 0.0, all(term.convex for term in model.terms)
+        x, convex = x.clip(lower, upper) + 0.0, model.has_convex_functions
         if (key := lower.tobytes() + upper.tobytes() + x.tobytes() * (not convex)) in self._seen:
             return
         self._seen.add(key)

@@ -53,7 +53,7 @@ class SearchPass:
         self._form, self._incumbent, self._formulation = form, incumbent, formulation
         self._local = LocalSearch(form, incumbent)
         self.milp, self._bound = self._local.milp, -np.inf
-        self._convex = all(term.convex for term in form.model.terms)
+        self._convex = form.model.has_convex_functions
         self._local_runs = 0.0
 
     @property
@@ -192,7 +192,7 @@ def _solve(incumbent: Incumbent, solver: Solver, start: Start, formulation: str)
     tight = replace(model, region=tightened(model.region))
     if (tight.region.lower > tight.region.upper).any():  # some variable has no whole value
         return _relax(incumbent) or _infeasible(incumbent)
-    if not all(term.convex for term in model.terms) and (proof := _relax(incumbent)):
+    if not model.has_convex_functions and (proof := _relax(incumbent)):
         return proof
     drops = sum(
         int(np.count_nonzero(term.p)) * sum(map(len, layers(term).rises))

@@ -241,8 +241,8 @@ class Lowered:
     @property
     def is_discrete(self) -> bool:
         """Whether the model or a ratio's denominator takes a search."""
-        below = self.denominator.function.terms if self.denominator else ()
-        return self.model.is_discrete or not all(term.convex for term in below)
+        below = self.denominator
+        return self.model.is_discrete or (below is not None and not below.function.is_convex)
 
     @property
     def certified(self) -> Model:

@@ -110,6 +110,10 @@ class Function(Frozen):
     constant: float
     terms: tuple[Term, ...] = ()
 
+    @property
+    def is_convex(self) -> bool:
+        return all(term.convex for term in self.terms)
+
     def tangent(self, points: Sequence[Array]) -> "Function":
         """The linear function in which each term is replaced by its dual point."""
         pairs = list(zip(self.terms, points, strict=True))
@@ -158,9 +162,13 @@ class Model:
     count: Cardinality | None = None
 
     @property
+    def has_convex_functions(self) -> bool:
+        return all(term.convex for term in self.terms)
+
+    @property
     def is_convex(self) -> bool:
         """Whether it is, apart from its integer variables."""
-        return self.count is None and all(term.convex for term in self.terms)
+        return self.count is None and self.has_convex_functions
 
     @property
     def is_discrete(self) -> bool:
