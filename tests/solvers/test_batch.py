@@ -116,7 +116,7 @@ def test_highs_takes_a_batch_too():
 
 
 @pytest.mark.parametrize("solve", [jw.solve_batch, in_racks])
-def test_every_member_comes_back_at_the_time_limit(solve):
+def test_every_member_comes_back_at_the_time_limit(solve, clock):
     solutions = solve([criterion_problem(seed) for seed in range(40)], time_limit=0)
     assert list(solutions.status) == ["time_limit"] * 40
     np.testing.assert_allclose(solutions.x.sum(axis=1), 1)

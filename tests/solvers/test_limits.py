@@ -188,7 +188,7 @@ def test_ctrl_c_on_the_command_line_prints_the_best_point_so_far(ctrl_c, tmp_pat
     assert ("time_limit" in out, "Stopped by Ctrl-C" in err) == (True, True)
 
 
-def test_ctrl_c_hands_over_the_best_point_so_far(ctrl_c):
+def test_ctrl_c_hands_over_the_best_point_so_far(clock, ctrl_c):
     with pytest.raises(KeyboardInterrupt) as caught:
         jw.solve(criterion_problem(), "smoothed", tol=1e-13)
     assert caught.value.solution.status == "time_limit"

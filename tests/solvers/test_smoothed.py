@@ -287,7 +287,7 @@ def test_the_iteration_limit_returns_the_best_point_and_a_bound(limit):
     assert not jw.verify(problem, solution).ok
 
 
-def test_the_time_limit_returns_a_feasible_point():
+def test_the_time_limit_returns_a_feasible_point(clock):
     solution = jw.solve(criterion_problem(), "smoothed", time_limit=0)
     assert (solution.status, solution.iterations) == ("time_limit", 1)
     assert solution.violation < 1e-12

@@ -178,7 +178,7 @@ def test_a_majority_of_huge_outcomes_never_makes_a_wrong_answer_optimal(route):
         assert right or (solution.status != "optimal" and not jw.verify(problem, solution).ok)
 
 
-def test_a_start_survives_a_limit_on_highs():
+def test_a_start_survives_a_limit_on_highs(clock):
     problem = criterion_problem()
     best = exact(problem)
     assert jw.solve(problem, start=best, time_limit=0).status == "optimal"

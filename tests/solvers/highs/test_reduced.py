@@ -164,7 +164,7 @@ def test_an_optimum_beyond_the_first_fence(approach):
     ("limit", "status"),
     [({"max_iterations": 5}, "iteration_limit"), ({"time_limit": 0}, "time_limit")],
 )
-def test_a_limit_returns_a_feasible_point_and_a_true_bound(approach, limit, status):
+def test_a_limit_returns_a_feasible_point_and_a_true_bound(approach, limit, status, clock):
     problem = paper_problem(80, 20)
     solution = reduced_from(problem, approach, **limit)
     assert solution.status == status
