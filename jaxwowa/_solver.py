@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,6 +28,15 @@ class Start(NamedTuple):
     dual: DualPoint | None = None
 
 
+class Rival(Protocol):
+    """A solver to which HiGHS gives way each time that its own work has reached ``due``."""
+
+    due: float
+
+    def take_turn(self, work: float) -> None:
+        """If this raises, HiGHS is stopped."""
+
+
 @dataclass(frozen=True)
 class Options:
     tol: float
@@ -35,6 +44,7 @@ class Options:
     progress: bool = False
     dtype: str = "float64"
     highs: Mapping[str, Any] = field(default_factory=dict)
+    rival: Rival | None = None
 
     def limit_reached(self, iterations: int) -> Status | None:
         """The caller's limit that has been reached after this many iterations, if any."""

@@ -64,13 +64,22 @@ def drift(
     lengths = power_of_two(np.sqrt(np.einsum("ij,ij->j", scaled, scaled)))
     scaled, units = scaled / lengths, units * lengths
     gram = scaled.T @ scaled
-    if np.linalg.eigvalsh(gram)[0] > _INDEPENDENT**2:
+    if _is_above(gram, _INDEPENDENT**2):
         change = scaled @ np.linalg.solve(gram, (z @ K + shares @ linear) / units)
     else:
         residual = accurate_product(np.vstack([K, linear]).T, np.append(z, shares))
         change = _shortest_solution(scaled, residual / units)
     share = np.linalg.norm(change) / np.linalg.norm(z[present] * sizes)
     return Drift(float(share), float(np.abs(change / sizes) @ np.abs(constants[present])))
+
+
+def _is_above(gram: Array, level: float) -> bool:
+    """Whether every eigenvalue is."""
+    try:
+        np.linalg.cholesky(gram - level * np.eye(len(gram)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _shortest_solution(K: Array, residual: Array) -> Array:

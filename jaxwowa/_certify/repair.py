@@ -38,18 +38,23 @@ _DIRECT = 800  # conditions; a dense solve is cubic, so more sparse ones take co
 Curvature = list[tuple[Matrix, Array]]  # the sum of F diag(weights) F'
 
 
+def holds_rows(region: Region, x: Array) -> bool:
+    """Whether x is on them to half of what the audit allows, which sums in another order."""
+    excess = region.excess(region.A @ x - region.b)
+    return bool((excess <= ROUNDING / 2 * (np.abs(region.b) + region.activity(x))).all())
+
+
 def repair_rows(region: Region, x: Array) -> tuple[Array, bool]:
     """The nearest point of the region and True, or else that of its box and False."""
     first = x = np.clip(x, region.lower, region.upper)
     equal = np.arange(region.b.size) < region.equalities
     for _ in range(PASSES):
-        residual, size = region.A @ x - region.b, np.abs(region.b) + region.activity(x)
-        excess = region.excess(residual)
-        # Half of what the audit allows, as it sums in another order.
-        if (excess <= ROUNDING / 2 * size).all():
+        if holds_rows(region, x):
             return x, True
         if budget.overdue():
             break
+        residual, size = region.A @ x - region.b, np.abs(region.b) + region.activity(x)
+        excess = region.excess(residual)
         residual[(excess > 0) & (excess <= AIM * size)] = 0
         # What is at a variable bound stays there if it can, so that zeros remain zeros.
         held = (x == region.lower) | (x == region.upper)

@@ -1,245 +1,161 @@
-"""Take the route that should cost least, and change it on the progress that is made."""
+"""Choose the first route by the model's structure. Under ``auto`` it then has to win a race."""
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from math import inf
-from typing import NamedTuple
+from enum import Enum, auto
+from functools import partial
 
-from .. import _budget as budget
-from .._lp import cost as times
+import numpy as np
+
 from .._lp.full import solve_paper_model
 from .._lp.lifting import has_few_breakpoints
 from .._lp.master import HotStart
 from .._lp.reduced import Approach, solve_reduced
+from .._lp.size import ModelSize
 from .._model.arrays import Array
 from .._model.model import Model
 from .._model.solution import Status
-from .._pdhg.run import iteration_seconds
-from .._pdhg.single import solve_smoothed
+from .._pdhg.single import SmoothedSolve, solve_smoothed
 from .._presolve.presolve import Presolved
-from .._solver import LIMITS, VERDICTS, Incumbent, Options, Result, Start
+from .._solver import Options, Result, Start
+from .race import PATIENCE, Race, best_of, iteration_work
 
-_QUICK = 0.05  # seconds, up to which the estimate of a full model can be trusted
-
-_PATIENCE = 5_000  # iterations of a smoothed run that no forecast watches
+_FEW_PAIRS = 400  # HiGHS solves so many in about the time that any other route takes to set up
+_DENSE_LINES = 2500  # decisions and rows in a Newton system, which then takes tenths of a second
+_OUTCOMES_PER_ROW = 20  # with fewer, the Newton systems cost more than the pivots that they save
+_OUTCOMES_PER_DECISION = 200  # with fewer, many weights leave more ties than a small master holds
+_LONG_SORT = 5000  # outcomes; with fewer, a whole smoothed solve takes a few milliseconds
+_UNEVEN = 4  # the mean square of the kinks over their squared mean: 1 for linear weights
+_CRASH = 1000  # iterations, which show most of the decisions that end at a variable bound
 _VERTEX_START_TOL = {"float64": 1e-7, "float32": 1e-4}  # leaves few pairs in doubt
-_OVERRUN = 4  # times its estimate, after which HiGHS gives the smoothed solver another turn
-_LEAST_TURN = 1.0  # seconds
 
 
-class Route(NamedTuple):
-    supports: Callable[[Model], bool]
-    cost: Callable[[Model], float]  # in seconds
-    approach: Approach | None = None  # of the reduced model
+class Route(Enum):
+    FULL = auto()  # the paper's LP
+    NEWTON = auto()  # the reduced model, from a barrier start
+    SMOOTHED = auto()
 
 
-def _smoothed_seconds(model: Model) -> float:
-    """Many outcomes and breakpoints make a WOWA nearly smooth; few, or many rows, make it an LP."""
-    outcomes = max((term.p.size for term in model.terms), default=1)
-    kinks = sum(t.mass / max(t.breakpoints[0].size - 1, 1) ** 0.85 for t in model.terms)
-    kinks /= sum(term.mass for term in model.terms) or 1.0  # 1 for a CVaR, near 0 for many weights
-    iterations = 40 + min(450 * math.sqrt(model.size / outcomes), 400) + 1500 * kinks
-    iterations *= 1 + math.sqrt(max(model.region.b.size - 1, 0)) / 3
-    return 2e-3 + 1.1 * iterations * iteration_seconds(model)
+def first_route(model: Model) -> Route:
+    size = ModelSize.of(model)
+    # If the pairs are hardly more than the polyhedron's rows, leaving them out saves nothing.
+    if size.fits and size.pairs <= 2 * size.rows + _FEW_PAIRS:
+        return Route.FULL
+    if _suits_newton(model):
+        return Route.NEWTON
+    # One breakpoint is a sharp kink, at which a first-order method is slow. Many make a curve.
+    return Route.FULL if size.fits and size.breakpoints <= 1 else Route.SMOOTHED
 
 
-FULL = Route(
-    lambda model: times.has_few_pairs(model) or times.full_seconds(model) <= _QUICK,
-    times.full_seconds,
-)
-NEWTON = Route(times.can_locate, times.newton_seconds, Approach.NEWTON)
-CUTS = Route(
-    lambda model: not any(map(has_few_breakpoints, model.terms)), times.cuts_seconds, Approach.CUTS
-)
-SMOOTHED = Route(lambda model: True, _smoothed_seconds)
-FINISH = Route(lambda model: True, times.finish_seconds, Approach.GIVEN)  # after SMOOTHED
-SMOOTHED_THEN_FINISH = Route(
-    lambda model: True,
-    lambda model: SMOOTHED.cost(model) + times.finish_seconds(model, rough=False),
-)
+def _takes_newton(model: Model) -> bool:
+    """Its system must be small, and the outcomes enough to give every decision curvature."""
+    rows, outcomes = model.region.b.size, sum(term.p.size for term in model.terms)
+    unheld = int(np.count_nonzero(model.region.lower != 0))  # most others end at their bound of 0
+    enough = model.size + unheld + _OUTCOMES_PER_ROW * rows
+    return model.size + rows <= _DENSE_LINES and outcomes >= enough
 
 
-def ranked(model: Model, *routes: Route) -> list[Route]:
-    """Those that support the model, the cheapest first."""
-    usable = [route for route in routes if route.supports(model)]
-    return sorted(usable, key=lambda route: route.cost(model))
+def _suits_newton(model: Model) -> bool:
+    """With many weights it must come very near, or the ties overflow a small master LP. That takes
+    an objective alone, with outcomes that lie close together and kinks that make an even curve."""
+    if all(map(has_few_breakpoints, model.terms)):
+        return _takes_newton(model)
+    if model.constraints or any(map(has_few_breakpoints, model.terms)):
+        return False
+    kinks = [term.breakpoints[1][:-1] for term in model.terms]
+    even = all(k.size * (k @ k) <= _UNEVEN * k.sum() ** 2 for k in kinks)
+    least = max(_OUTCOMES_PER_DECISION * model.size, _LONG_SORT)
+    return even and sum(term.p.size for term in model.terms) >= least and _takes_newton(model)
 
 
-class Forecast:
-    """Watches a first-order run, and ends it once HiGHS is likely to finish sooner.
+def head_start(model: Model) -> int:
+    """The smoothed solver's, in iterations. It is shorter where HiGHS should have little to do."""
+    size = ModelSize.of(model)
+    most = _CRASH if size.pairs <= size.decisions else PATIENCE
+    return int(min(size.usual_work / iteration_work(model), most))
 
-    It counts iterations rather than seconds, so that a problem takes the same route every time.
+
+def suits_a_stack(model: Model) -> bool:
+    """Whether ``auto`` starts a member of a batch with the smoothed solver.
+
+    A stack shares the cost of setting up, so a small problem does not need the paper's LP.
     """
-
-    def __init__(self, model: Model, tol: float, rival_seconds: float) -> None:
-        self._rival, self._tol = rival_seconds / iteration_seconds(model), tol  # in iterations
-        self._seen: list[tuple[int, float]] = []  # iterations, and the least error up to there
-        self.gave_up = False
-
-    def __call__(self, iterations: int, error: float) -> bool:
-        least = min([*(seen for _, seen in self._seen[-1:]), error if error > 0 else math.inf])
-        earlier = [each for each in self._seen if 2 * each[0] <= iterations]
-        self._seen.append((iterations, least))
-        if not earlier or 4 * iterations < self._rival:  # too soon to tell, and little is lost
-            return False
-        # The error tends to fall geometrically, so carry on the line of the second half.
-        then, before = earlier[-1]
-        rate = math.log(before / least) / (iterations - then) if least < before else 0.0
-        left = math.log(max(least / self._tol, 2.0)) / rate if rate else math.inf
-        self.gave_up = left > 1.5 * self._rival or iterations > 4 * self._rival
-        return self.gave_up
+    route, size = first_route(model), ModelSize.of(model)
+    return route == Route.SMOOTHED or (
+        route == Route.FULL and size.rows <= 1 and size.breakpoints > 1
+    )
 
 
 @dataclass(frozen=True)
 class Solver:
-    """The user's method and formulation, as a function of presolved models."""
+    """The user's method and formulation, as a function of presolved models.
+
+    ``memory`` is shared by a series of similar models, each started from the one before.
+    """
 
     method: str
     formulation: str = "auto"
     memory: HotStart | None = None
+    resumed: bool = False  # whether the smoothed solver has had its head start already, in a stack
 
     def unstarted(self, x: Array | None) -> Result:
         """The outcome if there is no time to begin."""
         return Result(Status.TIME_LIMIT, "highs" if self.method == "highs" else "smoothed", x=x)
 
     def __call__(self, presolved: Presolved, options: Options, start: Start) -> Result:
-        return run(presolved, self.method, self.formulation, options, start, self.memory)
+        if self.method == "smoothed":
+            return solve_smoothed(presolved, options, start)
+        if self.formulation in ("primal", "dual"):
+            return self._full(presolved, options, start)
+        if self.method == "highs" or self.formulation == "reduced":
+            return self._to_a_vertex(presolved, options, start)
+        return self._race(presolved, options, start)
 
+    def _race(self, presolved: Presolved, options: Options, start: Start) -> Result:
+        model = presolved.model
+        route, reduced = first_route(model), partial(solve_reduced, presolved, vertex=False)
+        if route == Route.FULL:
+            full, usual = partial(self._full, presolved), ModelSize.of(model).usual_work
+            return Race(presolved, options, start).led_by_highs(full, usual)
+        if route == Route.NEWTON:
+            newton = partial(reduced, approach=Approach.NEWTON, memory=self.memory)
+            if all(map(has_few_breakpoints, model.terms)):
+                return Race(presolved, options, start).led_by_highs(newton)
+            # If the point is too rough for a small master, the smoothed solver is next best.
+            if (found := newton(options, start, persist=False)).status != Status.NUMERICAL_ERROR:
+                return found
+            start = Start(found.x, found.dual)
+        finish = partial(reduced, approach=_after_a_stall(model))
+        lead = 0 if self.resumed else head_start(model)
+        return Race(presolved, options, start).led_by_smoothed(finish, lead)
 
-def run(
-    presolved: Presolved,
-    method: str,
-    formulation: str,
-    options: Options,
-    start: Start,
-    memory: HotStart | None = None,
-) -> Result:
-    """``memory`` is shared by a series of similar models, each started from the one before."""
-    if method == "smoothed":
-        return solve_smoothed(presolved, options, start)
-    if formulation in ("primal", "dual"):
-        return _with_start(
-            presolved, options, start, solve_paper_model(presolved, formulation, options)
+    def _to_a_vertex(self, presolved: Presolved, options: Options, start: Start) -> Result:
+        """HiGHS must give the answer, so the smoothed solver can only bring it nearer."""
+        model = presolved.model
+        route = first_route(model)
+        if route == Route.FULL and self.formulation == "auto":
+            return self._full(presolved, options, start)
+        if route != Route.SMOOTHED and _takes_newton(model):
+            return solve_reduced(presolved, options, start, Approach.NEWTON, memory=self.memory)
+        smoothed = SmoothedSolve(
+            presolved, replace(options, tol=_VERTEX_START_TOL[options.dtype]), start
         )
-    full = [] if formulation == "reduced" else [FULL]
-    if method == "highs" or formulation == "reduced":
-        route = ranked(presolved.model, *full, NEWTON, SMOOTHED_THEN_FINISH)[0]
-        if route is SMOOTHED_THEN_FINISH:
-            return _to_a_vertex(presolved, options, start, full)
-        return _by_highs(route, presolved, options, start, vertex=True, memory=memory)
+        found = smoothed.run(head_start(model), shown=True)
+        if found is not None and found.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            return found
+        near = found is not None and found.status == Status.OPTIMAL
+        approach = Approach.GIVEN if near else _after_a_stall(model)
+        return solve_reduced(presolved, options, smoothed.best, approach)
 
-    route, *others = ranked(presolved.model, FULL, NEWTON, CUTS, SMOOTHED)
-    if route is SMOOTHED:
-        return _in_turns(presolved, options, start, FULL, NEWTON, FINISH)
-    # If Newton's point proves too rough, the next cheapest route carries on from it.
-    persist = route is not NEWTON or others[0] is not SMOOTHED
-    first = _by_highs(route, presolved, options, start, persist=persist, memory=memory)
-    if first.status != Status.NUMERICAL_ERROR:
-        return first
-    if not persist:
-        return _in_turns(presolved, options, Start(first.x, first.dual), FULL, FINISH)
-    second = solve_smoothed(presolved, impatient(options), start)
-    if _is_final(second, options):
-        return _better(presolved, options, first, second)
-    return _better(presolved, options, second, first)
+    def _full(self, presolved: Presolved, options: Options, start: Start) -> Result:
+        """It ignores a start, but at a limit that may still be the best point so far."""
+        name = self.formulation
+        if name == "auto":
+            name = ModelSize.of(presolved.model).better_formulation
+        found = solve_paper_model(presolved, name, options, self.memory)
+        return best_of(presolved, options, replace(found, x=start.x, dual=start.dual), found)
 
 
-def impatient(options: Options) -> Options:
-    """For a smoothed solve that HiGHS will follow if need be."""
-    return replace(options, max_iterations=min(options.max_iterations or _PATIENCE, _PATIENCE))
-
-
-def rescue(presolved: Presolved, options: Options, first: Result) -> Result:
-    """If the smoothed solver has stalled, let HiGHS carry on from where it got to."""
-    if _is_final(first, options):
-        return first
-    route = ranked(presolved.model, FULL, NEWTON, FINISH)[0]
-    second = _by_highs(route, presolved, options, Start(first.x, first.dual))
-    return _better(presolved, options, first, second)
-
-
-def _in_turns(presolved: Presolved, options: Options, start: Start, *rivals: Route) -> Result:
-    """The smoothed solver goes on while it seems the quicker. The size of the master LP is hard
-    to foresee, so HiGHS gives way in turn if it takes much longer than it should."""
-    route = ranked(presolved.model, *rivals)[0]
-    seconds, own = route.cost(presolved.model), options
-    while True:
-        forecast = Forecast(presolved.model, options.tol, seconds)
-        first = _with_start(
-            presolved, options, start, solve_smoothed(presolved, own, start, forecast)
-        )
-        if _is_final(first, own):
-            return first
-        if not forecast.gave_up:
-            return rescue(presolved, options, first)
-        seconds = max(_OVERRUN * seconds, _LEAST_TURN)
-        with budget.at_most(seconds if route is FINISH else inf):
-            second = _by_highs(route, presolved, options, Start(first.x, first.dual))
-        if second.status in VERDICTS or second.status == Status.ITERATION_LIMIT:
-            return second
-        start = Start(second.x, second.dual)
-        if own.max_iterations is not None:
-            own = replace(own, max_iterations=own.max_iterations - first.iterations)
-        if budget.expired():
-            return _better(presolved, options, first, replace(second, status=Status.TIME_LIMIT))
-        if second.status == Status.NUMERICAL_ERROR:
-            last = solve_smoothed(presolved, impatient(own), start)
-            ordered = (second, last) if _is_final(last, own) else (last, second)
-            return _better(presolved, options, *ordered)
-
-
-def _to_a_vertex(presolved: Presolved, options: Options, start: Start, full: list[Route]) -> Result:
-    route = ranked(presolved.model, *full, NEWTON, FINISH)[0]
-    rough = replace(options, tol=_VERTEX_START_TOL[options.dtype])
-    first = solve_smoothed(
-        presolved, rough, start, Forecast(presolved.model, rough.tol, route.cost(presolved.model))
-    )
-    if first.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-        return first
-    route = FINISH if first.status == Status.OPTIMAL else route
-    return _by_highs(route, presolved, options, Start(first.x, first.dual), vertex=True)
-
-
-def _by_highs(
-    route: Route,
-    presolved: Presolved,
-    options: Options,
-    start: Start,
-    *,
-    vertex: bool = False,
-    persist: bool = True,
-    memory: HotStart | None = None,
-) -> Result:
-    if route.approach is not None:
-        return solve_reduced(
-            presolved, options, start, route.approach, vertex=vertex, persist=persist, memory=memory
-        )
-    found = solve_paper_model(presolved, times.better_formulation(presolved.model), options, memory)
-    return _with_start(presolved, options, start, found)
-
-
-def _is_final(found: Result, options: Options) -> bool:
-    """Whether a smoothed result has a verdict, or met a limit of the user's own."""
-    if found.status == Status.ITERATION_LIMIT:
-        return options.max_iterations is not None and found.iterations >= options.max_iterations
-    return found.status in (*VERDICTS, *LIMITS)
-
-
-def _with_start(presolved: Presolved, options: Options, start: Start, found: Result) -> Result:
-    """The full models ignore a start, but at a limit it may still be the best point so far."""
-    return _better(presolved, options, replace(found, x=start.x, dual=start.dual), found)
-
-
-def _better(presolved: Presolved, options: Options, first: Result, second: Result) -> Result:
-    """The second result. Without a verdict, it gets the better point and bound of the two."""
-    if second.status in VERDICTS or first.x is None:
-        return second
-    best = Incumbent(presolved, options.tol)
-    for each in (first, second):
-        if each.x is not None:
-            best.offer(each.x, each.dual)
-    found = best.result(second.status, second.method, second.note)
-    return replace(
-        found, formulation=second.formulation, iterations=second.iterations, history=second.history
-    )
+def _after_a_stall(model: Model) -> Approach:
+    """Newton steps find a tail's scenarios from any point, but near ties need a good one."""
+    few = all(map(has_few_breakpoints, model.terms))
+    return Approach.NEWTON if few and _takes_newton(model) else Approach.GIVEN

@@ -13,18 +13,18 @@ import numpy as np
 from scipy import sparse
 
 from .. import _budget as budget
-from .._certify.repair import snap
+from .._certify.repair import holds_rows, snap
 from .._model.arrays import Array
 from .._model.model import DualPoint
 from .._model.regions import Region
 from .._model.solution import Status
 from .._presolve.presolve import Presolved
 from .._solver import LIMITS, VERDICTS, Incumbent, Options, Result, progress_bar
-from .cost import default_settings, require_memory
 from .highs import TIGHT, HighsModel, HighsRun, HighsRunner
 from .lifting import FullModel
 from .master import HotStart
 from .program import LinearProgram, Rows, directions, least_violation
+from .size import ModelSize, require_memory
 
 # In presolved units.
 _FEASIBLE = TIGHT["primal_feasibility_tolerance"]
@@ -103,7 +103,7 @@ def _runs(
     runner: HighsRunner, full: FullModel, formulation: str, memory: HotStart | None
 ) -> Iterator[tuple[FullModel, HighsRun]]:
     """The usual run, then ever more careful ones, each with the model that it solved."""
-    settings = default_settings(full.model, formulation)
+    settings = ModelSize.of(full.model).settings(formulation)
     # At most HiGHS's default, and with a tighter one left for the next run.
     tolerances = dict.fromkeys(TIGHT, min(max(runner.options.tol, 1e-9), 1e-7))
     lp = HighsModel(runner, full.program, formulation)
@@ -120,8 +120,14 @@ def _runs(
     ):
         basic = lp.basis(run.multipliers)
         memory.full = None if basic is None else (basic, run.z)
-    yield full, run
-    yield full, lp.run(_CAREFUL)
+    # A few more pivots cost far less than repairing a point that is off its rows.
+    region = full.model.region
+    if run.status != Status.OPTIMAL or is_clean(region, (run := cleaned(lp, region, run)).z):
+        yield full, run
+    careful = lp.run(_CAREFUL)
+    yield full, cleaned(lp, region, careful)
+    if run.status == Status.OPTIMAL and careful.status != Status.OPTIMAL:
+        yield full, run
     # Dividing a row by its huge entry can hide its ordinary ones, so the plain rows get a turn.
     divided = any((block.units > 1).any() for block in full.lifting.blocks)
     for each in (full, FullModel(full.model, rescale=False)) if divided else (full,):
@@ -131,6 +137,20 @@ def _runs(
         for change in _LAST_RESORTS:
             lp = HighsModel(runner, replace(program, row_upper=row_upper), formulation)
             yield each, lp.run(_CAREFUL | change)
+
+
+def is_clean(region: Region, z: Array | None) -> bool:
+    """Whether the decisions need no repair."""
+    if z is None:
+        return False
+    return holds_rows(region, z[: region.lower.size].clip(region.lower, region.upper))
+
+
+def cleaned(lp: HighsModel, region: Region, run: HighsRun) -> HighsRun:
+    """The last run, refined if it has a vertex that needs it."""
+    if run.status != Status.OPTIMAL or is_clean(region, run.z):
+        return run
+    return lp.refined() or run
 
 
 def offer_vertex(

@@ -6,7 +6,10 @@ in the root LP of a search. So a long run has a thread, which the caller leaves 
 
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from math import inf
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
 
 import highspy
@@ -14,6 +17,7 @@ import numpy as np
 
 from .. import _budget as budget
 from .._model.arrays import Array
+from .._model.precision import ROUNDING, accurate_sums
 from .._model.solution import Status
 from .._solver import Options, Progress
 from .program import DualProgram, LinearProgram, Rows
@@ -36,10 +40,15 @@ _INTERIOR_STEPS = 500  # a sound run needs under 100
 # HiGHS can also loop without counting a step. A run of 1,000 rows and columns needs well under a
 # second, so it is given up after this many, and larger ones with the square of their size.
 _PATIENCE = 10.0
+_BRIEF = 5e6  # rows times entries, up to which a run takes a few hundredths of a second
+# The work of loading and factorising, and of an interior-point step, as so many pivots.
+_PIVOTS_PER_START, _PIVOTS_PER_STEP = 30, 100
 
 
 Callback = highspy.cb.HighsCallbackType
-Listener = Callable[[Any], None]  # takes the callback's data; it runs in HiGHS's thread
+Errand = Callable[[], None]
+# It takes the callback's data, in HiGHS's thread. HiGHS then waits for any errand that it returns.
+Listener = Callable[[Any], Errand | None]
 
 _INTERRUPTS = (
     Callback.kCallbackSimplexInterrupt,
@@ -56,15 +65,18 @@ def run_in_thread(
 ) -> bool:
     """Return whether HiGHS ended in time. If not, ``highs`` must never be touched again.
 
-    ``meanwhile`` does a little other work, and returns how long to wait before more.
+    The caller's thread runs the listeners' errands. ``meanwhile`` does a little other work there
+    while HiGHS goes on, and returns how long to wait before more.
     """
-    stop, done = threading.Event(), threading.Event()
+    stop, done, resume = threading.Event(), threading.Event(), threading.Semaphore(0)
+    errands: SimpleQueue[Errand] = SimpleQueue()
 
     def hear(kind: Any, _message: str, state: Any, reply: Any, _data: None) -> None:
+        if not stop.is_set() and (errand := listeners[kind](state)):
+            errands.put(errand)
+            resume.acquire()
         if kind in _INTERRUPTS:
             reply.user_interrupt = stop.is_set()
-        if not stop.is_set():
-            listeners[kind](state)
 
     def work() -> None:
         try:
@@ -73,6 +85,7 @@ def run_in_thread(
         finally:
             highs.disableCallbacks()  # the collector cannot see a cycle that runs through C++
             done.set()
+            errands.put(lambda: None)
 
     highs.setCallback(hear, None)
     for kind in listeners:
@@ -82,21 +95,28 @@ def run_in_thread(
     thread.start()
     try:
         pause = _POLL
-        while not done.wait(min(pause, _POLL)) and not budget.expired():
+        while True:
+            with suppress(Empty):
+                errands.get(timeout=min(pause, _POLL))()
+                resume.release()
+            if done.is_set() or budget.expired():
+                break
             pause = meanwhile()
     finally:
         stop.set()
-    with budget.overtime():  # half of the grace is left for certifying
-        thread.join(None if done.is_set() else max(budget.seconds_left() / 2, 0))
+        resume.release()
+        with budget.overtime():  # half of the grace is left for certifying
+            wait = max(budget.seconds_left() / 2, 0) if budget.seconds_left() < inf else _POLL
+        thread.join(None if done.is_set() else wait)
     return done.is_set()
 
 
 class HighsRunner:
-    """What the runs of one solve share."""
+    """What the runs of one solve share. ``work`` counts the entries that their steps have read."""
 
     def __init__(self, options: Options, progress: Progress | None = None) -> None:
         self.options = options
-        self.iterations = 0
+        self.iterations, self.work = 0, 0.0
         self._progress, self._reported = progress or Progress(), 0
         if options.highs:
             configure(highspy.Highs(), {"output_flag": False, **options.highs})
@@ -112,11 +132,8 @@ class HighsRunner:
     def limit_reached(self) -> Status | None:
         return self.options.limit_reached(self.iterations)
 
-    def run(self, highs: highspy.Highs, size: int, *, brief: bool) -> Status | None:
-        """Solve an LP with this many rows and columns. None if HiGHS had to be left running.
-
-        A ``brief`` run is not watched: Ctrl-C and the progress bar can wait for its end.
-        """
+    def run(self, highs: highspy.Highs, size: int, entries: int) -> Status | None:
+        """Solve an LP with this many rows and columns. None if HiGHS had to be left running."""
         left, patience = max(budget.seconds_left(), 0.0), _PATIENCE * (1 + (size / 1000) ** 2)
         if "time_limit" in self.options.highs:
             patience = np.inf
@@ -124,9 +141,11 @@ class HighsRunner:
             highs.setOptionValue("time_limit", highs.getRunTime() + min(left, patience))
         for name, most in self._limits(size).items():
             highs.setOptionValue(name, most)
-        if brief:
+        pivot = size + entries
+        self.work += _PIVOTS_PER_START * pivot
+        if highs.getNumRow() * entries <= _BRIEF:  # Ctrl-C and the rival can wait for its end
             highs.run()
-        elif not self._run_watched(highs):
+        elif not self._run_watched(highs, pivot):
             return None
         info = highs.getInfo()
         counts = (
@@ -136,7 +155,9 @@ class HighsRunner:
             info.pdlp_iteration_count,
         )
         self.iterations += sum(max(n, 0) for n in counts)
-        self._report(0)
+        self.work += pivot * (sum(max(n, 0) for n in counts) + _PIVOTS_PER_STEP * max(counts[1], 0))
+        if turn := self._report(0, 0.0):
+            turn()
         status = _STATUSES.get(highs.getModelStatus(), Status.NUMERICAL_ERROR)
         if status == Status.TIME_LIMIT and patience < left and not budget.expired():
             return Status.NUMERICAL_ERROR
@@ -156,10 +177,14 @@ class HighsRunner:
             limits["pdlp_iteration_limit"] = left
         return limits | {name: min(n, left) for name, n in self._user_limits.items()}
 
-    def _run_watched(self, highs: highspy.Highs) -> bool:
+    def _run_watched(self, highs: highspy.Highs, pivot: int) -> bool:
         listeners: dict[Any, Listener] = {
-            Callback.kCallbackSimplexInterrupt: lambda s: self._report(s.simplex_iteration_count),
-            Callback.kCallbackIpmInterrupt: lambda s: self._report(s.ipm_iteration_count),
+            Callback.kCallbackSimplexInterrupt: lambda s: self._report(
+                s.simplex_iteration_count, pivot
+            ),
+            Callback.kCallbackIpmInterrupt: lambda s: self._report(
+                s.ipm_iteration_count, _PIVOTS_PER_STEP * pivot
+            ),
         }
         if self.options.highs:
             return run_in_thread(highs, listeners)
@@ -169,10 +194,12 @@ class HighsRunner:
             highs.setOptionValue("threads", 0)
         return ended
 
-    def _report(self, in_this_run: int) -> None:
-        done = self.iterations + in_this_run
+    def _report(self, steps: int, each: float) -> Errand | None:
+        """The run under way has taken these steps. Returns the rival's turn, if that is due."""
+        done, work, rival = self.iterations + steps, self.work + steps * each, self.options.rival
         self._progress.report(max(done - self._reported, 0))
         self._reported = max(done, self._reported)
+        return partial(rival.take_turn, work) if rival and work >= rival.due else None
 
 
 def configure(highs: highspy.Highs, settings: Mapping[str, Any]) -> None:
@@ -195,7 +222,6 @@ _BASE = {
 }
 _Place = highspy.HighsBasisStatus
 _PLACES = np.array([_Place.kLower, _Place.kBasic, _Place.kUpper], object)
-_BRIEF = 5e6  # rows times entries, up to which a run takes a few hundredths of a second
 
 
 class HighsRun(NamedTuple):
@@ -224,6 +250,7 @@ class HighsModel:
         self._dual = DualProgram(program) if formulation == "dual" else None
         held = self._dual.program if self._dual else program
         self._width, self._entries = held.cost.size, held.A.values.size
+        self._held: LinearProgram | None = held  # until its rows change
         budget.check()
         self._loaded = _load(self._highs, held)
 
@@ -236,18 +263,40 @@ class HighsModel:
         if changes := dict(wanted.items() - self._settings.items()):
             configure(highs, changes)
             self._settings |= changes
-        height = highs.getNumRow()
-        brief = height * self._entries <= _BRIEF
-        status = self.runner.run(highs, height + self._width, brief=brief)
+        status = self.runner.run(highs, highs.getNumRow() + self._width, self._entries)
         if status is None:
             self._abandon()
             return HighsRun(Status.TIME_LIMIT)
         solution = highs.getSolution()
         columns = np.array(solution.col_value) if solution.value_valid else None
         rows = np.array(solution.row_dual) if solution.dual_valid else None
+        return self._as_primal(status, columns, rows)
+
+    def refined(self) -> HighsRun | None:
+        """The last run's optimal vertex, correct to rounding, unless it has left no basis.
+
+        This is one step of iterative refinement, with HiGHS's factors of the basis. They alone
+        leave errors of its condition number times the rounding, far more than the audit allows.
+        """
+        highs: Any = self._highs  # whose stubs lack the solves
+        if (held := self._held) is None or (index := self._basic_variables()) is None:
+            return None
+        solution, basic, (i, j, a) = highs.getSolution(), index >= 0, held.entries
+        z, duals, sums = map(np.array, (solution.col_value, solution.row_dual, solution.row_value))
+        raised = held.row_upper - sums <= sums - held.row_lower
+        residual = accurate_sums(i, -a, z[j], np.where(raised, held.row_upper, held.row_lower))
+        residual[-1 - index[~basic]] = 0  # those rows are slack
+        z[index[basic]] += _solved(highs.getBasisSolve, residual)[basic]
+        costs = accurate_sums(j, -a, duals[i], held.cost)[index * basic] * basic
+        duals += _solved(highs.getBasisTransposeSolve, costs)
+        # At a degenerate vertex, noise that is alone in a row or column is an error of 100%.
+        z, duals = (np.where(np.abs(each) <= ROUNDING, 0.0, each) for each in (z, duals))
+        return self._as_primal(Status.OPTIMAL, z, duals)
+
+    def _as_primal(self, status: Status, columns: Array | None, rows: Array | None) -> HighsRun:
         bound = -np.inf
         if status == Status.OPTIMAL:
-            bound = highs.getObjectiveValue() * (-1 if self._dual else 1)
+            bound = self._highs.getObjectiveValue() * (-1 if self._dual else 1)
         if self._dual:
             z = None if rows is None else self._dual.primal_point(rows)
             height = self._primal.row_upper.size
@@ -261,14 +310,18 @@ class HighsModel:
 
     def basis(self, multipliers: Array) -> Array | None:
         """A mask of the basic columns and then rows, after a run that gave these multipliers."""
+        if (index := self._basic_variables()) is None:
+            return None
+        basic = np.zeros(self._width + index.size, bool)
+        basic[np.where(index >= 0, index, self._width - 1 - index)] = True
+        return self._dual.primal_basis(basic, multipliers) if self._dual else basic
+
+    def _basic_variables(self) -> Array | None:
+        """The columns, and -1 - i for a row i, in the order of HiGHS's factors."""
         if not self._entries or self._settings.get("solver") != "simplex":
             return None
         status, index = self._highs.getBasicVariables()  # type: ignore[attr-defined]
-        if status != highspy.HighsStatus.kOk:
-            return None
-        basic = np.zeros(self._width + index.size, bool)
-        basic[np.where(index >= 0, index, self._width - 1 - index)] = True  # row i is -1 - i
-        return self._dual.primal_basis(basic, multipliers) if self._dual else basic
+        return index if status == highspy.HighsStatus.kOk else None
 
     def set_basis(self, basic: Array, z: Array) -> None:
         """Start from this basis, with the other columns at the variable bound nearest to z.
@@ -298,13 +351,21 @@ class HighsModel:
 
     def delete_rows(self, rows: Array) -> None:
         self._highs.deleteRows(rows.size, rows.astype(np.int32))
-        self._entries = self._highs.getNumNz()
+        self._entries, self._held = self._highs.getNumNz(), None
 
     def add_row(self, columns: Array, values: Array, upper: float) -> None:
         """Add an inequality to a program that is held as it is."""
         status = self._highs.addRow(-np.inf, upper, columns.size, columns, values)
         self._loaded &= status != highspy.HighsStatus.kError
-        self._entries += columns.size
+        self._entries, self._held = self._entries + columns.size, None
+
+
+def _solved(solve: Callable[[Array], tuple[Any, Array]], side: Array) -> Array:
+    """HiGHS takes entries below 1e-14 for 0, so the right side is scaled to a size of 1."""
+    if not 0 < (size := np.abs(side).max()) < np.inf:
+        return np.zeros(side.size)
+    status, solution = solve(side / size)
+    return size * solution if status == highspy.HighsStatus.kOk else np.zeros(side.size)
 
 
 def _new_highs() -> highspy.Highs:

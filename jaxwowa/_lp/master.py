@@ -295,7 +295,18 @@ class Master:
         if run.status != Status.OPTIMAL or run.z is None or run.multipliers is None:
             self._run = None
             return run.status
-        self._run, z = run, run.z
+        self._run = run
+        return self._vertex(run)
+
+    def refined(self, vertex: Vertex) -> Vertex:
+        """The last optimum to rounding, if the master has not changed since."""
+        run = self._run and self._lp.refined()
+        return self._vertex(run) if run else vertex
+
+    def _vertex(self, run: HighsRun) -> Vertex:
+        assert run.z is not None
+        assert run.multipliers is not None
+        z = run.z
         if self._kept is not None:
             z = self._columns()
             z[self._kept] = run.z

@@ -14,9 +14,9 @@ from .._files import atomic_file, require_folder
 from .._model.lowering import Lowered
 from .._model.problem import Problem, lower
 from .._model.ratios import homogenised
-from .cost import require_memory
 from .lifting import FullModel
 from .program import DualProgram, LinearProgram
+from .size import require_memory
 
 _LABEL_LENGTH = 64  # enough to recognise a label; readers limit the length of a name
 _DROPPED = 1e-9  # readers commonly ignore coefficients up to this size

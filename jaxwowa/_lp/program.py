@@ -114,6 +114,12 @@ class LinearProgram:
     integer: Array | None = None  # a mask of the decisions
     transposed: bool = False  # as in a dual, whose columns are the primal's rows
 
+    @property
+    def entries(self) -> tuple[Array, Array, Array]:
+        """The row, the column and the value of each nonzero."""
+        lines = np.arange(self.A.counts.size).repeat(self.A.counts), self.A.columns
+        return (*lines[::-1], self.A.values) if self.transposed else (*lines, self.A.values)
+
     def with_box(self, lower: Array, upper: Array) -> "LinearProgram":
         """The same program with other bounds on x."""
         return replace(

@@ -31,12 +31,12 @@ from .._numerics import partial_sums
 from .._presolve.presolve import Presolved
 from .._solver import LIMITS, VERDICTS, Incumbent, Options, Result, Start, progress_bar
 from .barrier import WarmStart, barrier_start, given_start
-from .cost import better_formulation, cuts_seconds, full_seconds, pairs_within
-from .full import is_rounding, nearest_point, offer_vertex, shortfall, solve_full
+from .full import is_clean, is_rounding, nearest_point, offer_vertex, shortfall, solve_full
 from .highs import HighsModel, HighsRunner
 from .lifting import Pairs, has_few_breakpoints, leading, tail_size
 from .master import EQUILIBRATED, Cut, Cuts, HotStart, Master, Vertex
 from .program import least_violation
+from .size import ModelSize
 
 # A vertex has about one tie for each decision that is inside its variable bounds. For each of
 # those, the first master has so many scenarios at each threshold, pairs of a term with many
@@ -52,7 +52,7 @@ _BISECTIONS = 10  # of 40 powers of two, which finds a window's radius to within
 _FEW_DECISIONS = 300  # with more, cuts are too slow to be worth trying
 _ROUNDS_PER_DECISION = 40  # cuts need about 4
 _REPEATS = 30  # of one vertex; a few are normal while the centre moves towards it
-_FULL_MODEL_SECONDS = 20.0  # the longest estimate for which a user would wait for a last resort
+_LAST_RESORT_PAIRS = 200_000  # a full model with more takes longer than a user would wait
 
 # Errors and distances, in presolved units.
 _VERTEX = 1e-9  # the error sought, whatever tol is, when a vertex is wanted: HiGHS's tolerance
@@ -310,7 +310,7 @@ class Refinement:
 
 
 def with_working_sets(
-    lp: HighsModel, model: Model, warm: WarmStart, memory: HotStart | None, *, vertex: bool
+    lp: HighsModel, model: Model, warm: WarmStart, memory: HotStart | None
 ) -> Refinement:
     """Near the optimum, few pairs and decisions are in doubt: a vertex has about one tie for each
     decision that is inside its variable bounds."""
@@ -319,11 +319,8 @@ def with_working_sets(
     master, refiners = Master(lp, model, x, memory.basis if memory else None), list[Refiner]()
     # Around a threshold, a window must hold as many crossings as last time on either side.
     more = _SPARE + (3 * int(memory.crossings) if memory else 0)
-    most = _MOST_PAIRS
-    if model.size <= _FEW_DECISIONS:  # cuts can take over, though they end at no vertex
-        most = (
-            _VERTEX_PAIRS if vertex else min(pairs_within(cuts_seconds(model) / 2), _VERTEX_PAIRS)
-        )
+    # With few decisions cuts can take over, though they end at no vertex.
+    most = _VERTEX_PAIRS if model.size <= _FEW_DECISIONS else _MOST_PAIRS
     moving = int(np.count_nonzero(at_bound < 1))
     for j, (term, y) in enumerate(zip(model.terms, outcomes, strict=True)):
         ties = min(moving, y.size)
@@ -416,8 +413,9 @@ class _ReducedSolve:
             found = self._try_plans(approach, vertex=vertex, persist=persist)
         except budget.OverdueError:
             found = Result(Status.TIME_LIMIT, "highs")
-        if found is None and persist and full_seconds(model) <= _FULL_MODEL_SECONDS:
-            return solve_full(self._runner, self._presolved, better_formulation(model), best)
+        size = ModelSize.of(model)
+        if found is None and persist and size.fits and size.pairs <= _LAST_RESORT_PAIRS:
+            return solve_full(self._runner, self._presolved, size.better_formulation, best)
         if found is not None and found.status in VERDICTS:
             return found
         best.offer(nearest_point(model.region, self._x), self._start.dual)
@@ -450,7 +448,7 @@ class _ReducedSolve:
         model, best, memory = self._presolved.model, self._best, self._memory
         if reached := self._runner.limit_reached:
             return Result(reached, "highs")
-        refinement = with_working_sets(self._lp, model, warm, memory, vertex=vertex)
+        refinement = with_working_sets(self._lp, model, warm, memory)
         # With many breakpoints the vertices lie so close together that the first relaxation's
         # bound can prove the warm start optimal, long before its own optimum is.
         if _has_many(model) and not vertex:
@@ -481,8 +479,10 @@ class _ReducedSolve:
                     return result
                 continue
             if (found := refinement.vertex) is not None and refinement.changes > judged:
-                judged, x = refinement.changes, found.x if master.centre is None else master.centre
-                region, dual = master.model.region, found.dual_point()
+                judged, region = refinement.changes, master.model.region
+                if status == Status.OPTIMAL and not is_clean(region, found.x):
+                    found = master.refined(found)
+                x, dual = found.x if master.centre is None else master.centre, found.dual_point()
                 if optimal := offer_vertex(self._best, region, x, dual, self._tol):
                     return optimal
                 if is_rounding(self._best, self._tol):

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .. import _budget as budget
 from .._convex.pipeline import best_so_far
-from .._convex.routes import Solver, impatient
+from .._convex.race import PATIENCE
+from .._convex.routes import Solver, head_start, suits_a_stack
+from .._kernels import accelerator
 from .._model.lowering import Lowered, term_shapes
 from .._model.problem import Problem, lower
 from .._model.solution import Solution, Status, stack
@@ -89,21 +91,26 @@ def _results(
 ) -> Iterator[tuple[int, Result]]:
     """Members that the budget leaves no time for are left out, with their points in ``starts``."""
     budget.check()
-    solver, stackable = Solver(method, formulation), method != "highs" and formulation == "auto"
+    stackable = method != "highs" and formulation == "auto"
     convex = {
         i: (member.model, starts[i])
         for i, member in enumerate(members)
         if stackable and member.denominator is None and not member.model.is_discrete
     }
-    left = set(range(len(members)))
-    for i, found in solve_stacked(
-        convex, impatient(options) if method == "auto" else options, devices
-    ):
+    left, resumed, together = set(range(len(members))), set(), options
+    if method == "auto" and convex:
+        # The members have one shape, so one of them speaks for all.
+        model, lead = next(iter(convex.values()))[0], PATIENCE
+        if devices is None and not accelerator.is_chosen():
+            convex, lead = convex if suits_a_stack(model) else {}, head_start(model)
+        together = replace(options, max_iterations=min(options.max_iterations or lead, lead))
+    for i, found in solve_stacked(convex, together, devices):
         if found.status == Status.OPTIMAL:
             left.remove(i)
             yield i, found
         elif found.status in LIMITS and found.x is not None:
             starts[i] = Start(found.x, found.dual)
+            resumed.add(i)
             if (
                 found.iterations
                 and options.limit_reached(found.iterations)
@@ -114,6 +121,7 @@ def _results(
     # Whatever needs more work has waited, so that it held up no other member.
     for i in sorted(left):
         if not budget.expired():
+            solver = Solver(method, formulation, resumed=i in resumed)
             yield i, find(members[i], solver, options, starts[i])
 
 

@@ -227,7 +227,10 @@ class LocalSearch:
                 return _Trial(value, milp.builder.at(milp.snapped(z))[keys].round())
 
     def _fixings(self, z: Array, lower: Array, upper: Array) -> list[tuple[Array, Array]]:
-        """A box with up to a tenth of the fractions raised, and one with the first lowered."""
+        """A box with up to a tenth of the fractions rounded up, and one with the first rounded down.
+
+        They are fixed, not just bounded, so that a dive is no longer for a wide range of values.
+        """
         if (indicator := self.milp.violated_indicator(z, lower, upper)) is not None:
             columns, below = np.array([indicator]), np.zeros(1)
         else:
@@ -237,9 +240,9 @@ class LocalSearch:
             count = min(columns.size // 10, np.count_nonzero(z[columns] % 1 > 0.5))
             columns = columns[np.argsort(-(z[columns] % 1))[: max(count, 1)]]
             below = np.floor(z[columns])
-        raised, lowered = lower.copy(), upper.copy()
-        raised[columns], lowered[columns[0]] = below + 1, below[0]
-        return [(raised, upper), (lower, lowered)]
+        up, down = np.array([lower, upper]), np.array([lower, upper])
+        up[:, columns], down[:, columns[0]] = below + 1, below[0]
+        return [(up[0], up[1]), (down[0], down[1])]
 
     def _score(self, z: Array) -> float:
         """The model's value at z, which is offered if it might be the best."""

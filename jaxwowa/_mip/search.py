@@ -14,7 +14,6 @@ import numpy as np
 
 from .. import _budget as budget
 from .._convex.routes import Solver
-from .._lp.cost import ModelSize, require_memory
 from .._lp.highs import (
     LARGEST_COUNT,
     Callback,
@@ -25,6 +24,7 @@ from .._lp.highs import (
     run_in_thread,
 )
 from .._lp.lifting import FullModel
+from .._lp.size import ModelSize, require_memory
 from .._model.arrays import Array
 from .._model.model import DualPoint, Function, Model
 from .._model.solution import Status

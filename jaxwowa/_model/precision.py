@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._numerics import Vector
-from .arrays import Array, Matrix, dense
+from .arrays import Array, Matrix
 
 EPS = float(np.finfo(np.float64).eps)
 TINY = float(np.finfo(np.float64).tiny)
@@ -39,12 +39,15 @@ def accurate_product(A: Matrix, x: Array, offset: Array | None = None) -> Array:
     Each product and each sum is split into its result and its rounding error, after Dekker and
     Knuth, and the errors are added at the end.
     """
+    if not isinstance(A, np.ndarray):
+        i, j = (A := A.tocoo()).coords
+        return accurate_sums(i, A.data, x[j], np.zeros(A.shape[0]) if offset is None else offset)
     used = np.flatnonzero(x)
     result, step = np.zeros(A.shape[0]), _CELLS // (used.size + 1) + 1
     for start in range(0, result.size, step):
         rows = slice(start, start + step)
         block = A[rows][:, used]
-        terms, errors = _two_product(dense(block), x[used])
+        terms, errors = _two_product(block, x[used])
         error = errors.sum(axis=1)
         terms = np.column_stack([terms, result[rows] if offset is None else offset[rows]])
         while (half := terms.shape[1] // 2) > 0:
@@ -55,6 +58,20 @@ def accurate_product(A: Matrix, x: Array, offset: Array | None = None) -> Array:
             terms = np.hstack([total, terms[:, 2 * half :]])
         result[rows] = terms[:, 0] + error
     return result
+
+
+def accurate_sums(rows: Array, a: Array, b: Array, offset: Array) -> Array:
+    """Likewise ``offset`` plus, in each row, the products ``a * b`` that belong to it.
+
+    The products are cut at a place so high that their leading parts add up exactly, in any order
+    (Rump, Ogita and Oishi, 2008).
+    """
+    used, count = np.flatnonzero(b), offset.size
+    rows, (terms, errors) = rows[used], _two_product(a[used], b[used])
+    cut = 4 * power_of_two(np.bincount(rows, np.abs(terms), count))[rows]
+    leading = (cut + terms) - cut
+    rest = np.bincount(rows, (terms - leading) + errors, count)
+    return (np.bincount(rows, leading, count) + offset) + rest
 
 
 def _two_product(a: Array, b: Array) -> tuple[Array, Array]:

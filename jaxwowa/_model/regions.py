@@ -240,9 +240,9 @@ def implied_box(
     equal = i < equalities
     i = np.concatenate([i, i[equal] + b.size])  # an equality is two inequalities
     j, a, b = np.concatenate([j, j[equal]]), np.concatenate([a, -a[equal]]), np.append(b, -b)
-    rising = a > 0
-    padding = _PADDING * np.sqrt(np.bincount(i, minlength=b.size))
+    padding, every = _PADDING * np.sqrt(np.bincount(i, minlength=b.size)), Entries(i, j, a)
     for _ in range(_PASSES):
+        rising = a > 0
         least = a * np.where(rising, lower[j], upper[j])
         endless = np.isinf(least)
         least[endless] = 0
@@ -256,9 +256,13 @@ def implied_box(
         low, high = np.full_like(lower, -np.inf), np.full_like(upper, np.inf)
         np.minimum.at(high, j[usable & rising], side[usable & rising])
         np.maximum.at(low, j[usable & ~rising], side[usable & ~rising])
-        before = np.abs([lower, upper])
+        before = np.array([lower, upper])
         lower = np.clip(low, lower, upper)
         upper = np.clip(high, lower, upper)
-        if not (np.abs([lower, upper]) < before / 2).any():
+        if not (np.abs([lower, upper]) < np.abs(before) / 2).any():
             break
+        # Only a row whose least sum has risen has more to say.
+        stirred, moved = np.zeros(b.size, bool), before != [lower, upper]
+        stirred[every.rows[np.where(every.values > 0, *moved[:, every.columns])]] = True
+        i, j, a = (part[stirred[every.rows]] for part in every)
     return lower, upper

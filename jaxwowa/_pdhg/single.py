@@ -3,7 +3,7 @@
 Infeasibility and unboundedness show as a drift of the iterates (Applegate et al., 2024).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -22,12 +22,9 @@ from .saddle import DualEstimate, Saddle, State, cast
 from .setup import Setup
 from .termination import FIRST_LOOK, MOST_ITERATIONS, STALLED, Signals
 
-_WATCH_EVERY = 40  # iterations, or a quarter of those done so far: a few checks, to show a trend
 _NEAR = 100.0  # times tol: an error from which polishing often reaches it
 _COLD = Start()
 _ROUNDING_NOTE = "Rounding error is larger than tol."
-
-Watch = Callable[[int, float], bool]
 
 
 def set_up(model: Model, options: Options, placement: Placement) -> Setup:
@@ -42,38 +39,59 @@ def is_banded(setup: Setup) -> bool:
     return rows is not None and isinstance(rows.orthonormaliser, BandedInverse)
 
 
-@np.errstate(all="ignore")
-def solve_smoothed(
-    presolved: Presolved, options: Options, start: Start = _COLD, watch: Watch | None = None
-) -> Result:
-    """``watch(iterations, error)`` is called every few checks, and may return True to give up."""
-    try:
-        solve = _Solve(presolved, options, start)
-    except budget.OverdueError:
-        return Result(Status.TIME_LIMIT, "smoothed", x=start.x, dual=start.dual)
-    with progress_bar(options.progress, "it") as bar:
-        while True:
-            done = solve.iterations
+def solve_smoothed(presolved: Presolved, options: Options, start: Start = _COLD) -> Result:
+    found = SmoothedSolve(presolved, options, start).run(None, shown=True)
+    assert found is not None
+    return found
+
+
+class SmoothedSolve:
+    """A solve that can pause and resume. It sets itself up at its first turn."""
+
+    def __init__(self, presolved: Presolved, options: Options, start: Start) -> None:
+        self._presolved, self._options, self._start = presolved, options, start
+        self._solve: _Solve | None = None
+        self.result: Result | None = None  # once it has ended
+
+    @property
+    def iterations(self) -> int:
+        return 0 if self._solve is None else self._solve.iterations
+
+    @property
+    def best(self) -> Start:
+        """The best pair so far, which has not been audited unless the solve has ended."""
+        if self.result is not None:
+            return Start(self.result.x, self.result.dual)
+        return self._start if self._solve is None else Start(*self._solve.run.best())
+
+    @np.errstate(all="ignore")
+    def run(self, until: int | None, *, shown: bool = False) -> Result | None:
+        """Its result, or None if it pauses, at the first check after so many iterations in all."""
+        last = 2 * MOST_ITERATIONS if until is None else until
+        with progress_bar(shown and self._options.progress, "it") as bar:
             try:
-                signals = solve.advance(max(_WATCH_EVERY, done // 4) if watch else MOST_ITERATIONS)
+                while self.result is None and (done := self.iterations) < last:
+                    if self._solve is None:
+                        self._solve = _Solve(self._presolved, self._options, self._start)
+                    signals = self._solve.advance(min(last - done, MOST_ITERATIONS))
+                    bar.report(self.iterations - done, error=float(self._solve.run.state.error))
+                    self.result = self._solve.conclude(signals, alone=until is None)
             except budget.OverdueError:
-                return solve.stop(Status.TIME_LIMIT)
-            error = float(solve.run.state.error)
-            bar.report(solve.iterations - done, error=error)
-            if result := solve.conclude(signals):
-                return result
-            if watch is not None and watch(solve.iterations, error):
-                return solve.stop(Status.NUMERICAL_ERROR, "The iteration was too slow to finish.")
+                self.result = self.stop(Status.TIME_LIMIT)
+        return self.result
+
+    @np.errstate(all="ignore")
+    def stop(self, status: Status) -> Result:
+        """Give up with the best point so far."""
+        if self._solve is None:
+            return Result(status, "smoothed", x=self._start.x, dual=self._start.dual)
+        return self._solve.stop(status)
 
 
 class _Solve:
     def __init__(self, presolved: Presolved, options: Options, start: Start) -> None:
-        self._presolved, self._tol, self._start, model = (
-            presolved,
-            options.tol,
-            start,
-            presolved.model,
-        )
+        self._presolved, self._tol, self._start = presolved, options.tol, start
+        model = presolved.model
         placement = Placement.of(model, options)
         self._setup = setup = set_up(model, options, placement)
         if is_banded(setup):
@@ -81,10 +99,8 @@ class _Solve:
         self.run = Run(setup, placement, options, iteration_seconds(model))
         self._aimless = not (model.objective.terms or model.objective.linear.any())
         self.run.start(_without_objective(setup.saddle) if self._aimless else setup.saddle, *start)
-        self._best, self._seen = (
-            Incumbent(presolved, options.tol),
-            self.run.state,
-        )  # at the last look
+        self._best = Incumbent(presolved, options.tol)
+        self._seen = self.run.state  # at the last look
         self._spent = 0  # iterations before the search for a feasible point began
         self._ray: Array | None = None
         candidates = _obvious_dual_rays(model, setup)
@@ -97,8 +113,8 @@ class _Solve:
     def advance(self, pause: int) -> Signals:
         return self.run.advance(pause=1 if self._proof else pause, record=self._ray is None)
 
-    def conclude(self, signals: Signals) -> Result | None:
-        """None means carry on."""
+    def conclude(self, signals: Signals, *, alone: bool) -> Result | None:
+        """None means carry on. Unless it is ``alone``, HiGHS is there to take over."""
         if self._proof is not None:
             return self._finish(Result(Status.INFEASIBLE, "smoothed", dual=self._proof))
         if signals.reached:
@@ -108,7 +124,8 @@ class _Solve:
             if self.run.refuse(True, error):
                 return self.stop(Status.NUMERICAL_ERROR, _ROUNDING_NOTE)
         spent = self.run.state.iterations >= self.run.limit
-        if (signals.looking or self._overflowed or spent) and (verdict := self._look(signals)):
+        looking = signals.looking or self._overflowed or spent
+        if looking and (verdict := self._look(signals, alone)):
             return verdict
         if self._overflowed:
             return self.stop(Status.NUMERICAL_ERROR, "The iterates overflowed.")
@@ -142,7 +159,7 @@ class _Solve:
             found, error = Result.of(audit, Status.OPTIMAL, "smoothed"), audit.error
         return self._finish(found) if error <= self._tol else None, error
 
-    def _look(self, signals: Signals) -> Result | None:
+    def _look(self, signals: Signals, alone: bool) -> Result | None:
         """If progress has stalled, find out why."""
         state, seen, self._seen = self.run.state, self._seen, self.run.state
         first, violation, uncertainty = (
@@ -173,7 +190,7 @@ class _Solve:
             return self.stop(Status.NUMERICAL_ERROR, _ROUNDING_NOTE)
         # The audit polishes, so it may accept a pair before the estimate does. When it fails it
         # can take as long as thousands of iterations, so a pair that is far off must wait for that.
-        due = state.error <= _NEAR * self._tol or state.iterations >= 8 * FIRST_LOOK
+        due = state.error <= _NEAR * self._tol or (alone and state.iterations >= 8 * FIRST_LOOK)
         return self._offer()[0] if signals.stalled and due else None
 
     def _primal_drifts(self, state: State, seen: State) -> Iterator[Array]:
