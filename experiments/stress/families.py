@@ -20,6 +20,7 @@ from .large import planted
 from .networks import flow, trace
 from .outcome import Outcome
 from .penalties import big_m, penalty
+from .polyhedra import polyhedral
 from .ratios import ratio
 from .reference import Reference, solve_reference
 from .subjects import Exact, Referenced, Subject
@@ -27,6 +28,7 @@ from .templates import SEEDS_PER_TEMPLATE
 from .variations import ExactCase, vary
 
 RESCALED, LARGE = "rescaled", "large"
+PLANTED = {LARGE: planted, "polyhedra": polyhedral}
 HARD = {
     "flow": flow,
     "trace": trace,
@@ -45,12 +47,13 @@ GENERAL = {
 # Per cent of a run's problems.
 SHARES = {
     **dict.fromkeys(HARD, 7),
-    RESCALED: 14,
+    RESCALED: 12,
     "expressions": 7,
     "ratios": 12,
-    "discrete": 17,
+    "discrete": 15,
     "leximin": 4,
     LARGE: 1,
+    "polyhedra": 4,
     "compiled": 3,
 }
 _ALWAYS = {LARGE: ["cut"], "compiled": ["optimum"]}  # the checks that these families are for
@@ -68,18 +71,18 @@ class Trial(NamedTuple):
 
 
 def draw(family: str, seed: int) -> ExactCase:
-    """Problem number ``seed`` of a family other than rescaled and large, with its exact answer."""
+    """Problem number ``seed`` of a family that is neither rescaled nor planted, with its exact answer."""
     rng = np.random.default_rng([crc32(family.encode()), seed])
     return GENERAL[family](rng) if family in GENERAL else vary(rng, HARD[family](rng))
 
 
 def _subject(family: str, seed: int) -> Subject:
-    if family not in (RESCALED, LARGE):
+    if family not in (RESCALED, *PLANTED):
         return Exact(draw(family, seed), leximin=family == "leximin")
 
     def of_its_shape(k: int) -> tuple[Case, Reference]:
-        if family == LARGE:
-            return planted(seed, k)
+        if family in PLANTED:
+            return PLANTED[family](seed, k)
         case = generate(seed - seed % SEEDS_PER_TEMPLATE + (seed + k) % SEEDS_PER_TEMPLATE)
         return case, solve_reference(case.twin)
 

@@ -41,7 +41,7 @@ def planted(seed: int, variant: int = 0) -> tuple[Case, Reference]:
     rows, x, reduced_costs = _point(rng, q, kind)
     C = (rng.standard_t(5, (m, q)) + rng.normal(size=(m, 1))) * rng.uniform(0.3, 1, q)
     ties = min(int((reduced_costs == 0).sum()), m // 4)
-    y, v = _kink(rng, risk, C @ x, ties)
+    y, v = kink(rng, risk, C @ x, ties)
     C += (y - C @ x)[:, None]  # as the decisions sum to 1
     if bounded:  # the Lagrangian, scaled so that its weights sum to 1
         share = rng.uniform(0.05, 0.5)
@@ -73,7 +73,7 @@ def _point(rng: Generator, q: int, kind: str) -> tuple[Rows, Array, Array]:
     return rows, x, 10 ** rng.uniform(-3, -0.5, q) * (1.0 * ~held - (x == cap))
 
 
-def _kink(rng: Generator, risk: Term, y: Array, ties: int) -> tuple[Array, Array]:
+def kink(rng: Generator, risk: Term, y: Array, ties: int) -> tuple[Array, Array]:
     """y with ``ties`` outcomes tied across a breakpoint, as at a vertex, and a subgradient."""
     order = np.argsort(-y)
     knot = risk.knots[1 + rng.choice(np.flatnonzero(np.diff(risk.w)))]

@@ -25,6 +25,7 @@ from .transformations import ConstraintSubset, Transformation
 # Jumps between sorted sizes. Too low a threshold costs a second solve, and too high a one digits.
 _GAP = 1e4  # sizes this far above all smaller ones are penalties, or stand-ins for infinity
 _NOISE = 1e-14  # and those this far below the next are what rounding left of a zero
+_TAIL = 1e20  # sizes that spread so widely without one great jump decay, as a Gaussian's do
 _REMOTE = 1e3  # a bound this far beyond all nearer ones is unlikely to bind
 _PENALTY = 1e5  # an entry this many times the typical one keeps its variable next to 0
 _SHRUNK = 1e3  # such an entry is scaled down to this, where it still outweighs the others
@@ -34,15 +35,30 @@ _SAMPLE = 48  # rows of a dense matrix that show its columns' sizes
 _MOST_VALUES = 1024  # that are sorted for a median
 _FIT_STEPS, _FIT_ERROR = 60, 0.003  # in a logarithm; errors add up along a chain of rows
 _RUIZ_PASSES = 3  # each halves the logarithm of what the fit has left
+_FIRST_PASSES = 8  # before a fit, to tell the tails from entries that are only in other units
 _COST_WEIGHT = 1e-2  # in the fit: enough to join separate blocks, too little to move the others
+
+
+def _has_tail(ordered: Array) -> bool:
+    """Whether sorted sizes run down to nothing. Only the largest of those count for anything."""
+    if ordered.size < 3 or ordered[-1] / _TAIL < ordered[0]:
+        return False
+    jumps = np.diff(np.log(ordered))
+    return bool(jumps.sum() - jumps.max() > np.log(_TAIL))
+
+
+def _ordered(values: Array) -> Array:
+    """A sample of the sizes that are not 0."""
+    values = np.abs(values[values != 0])
+    return np.sort(values[:: values.size // _MOST_VALUES | 1])
 
 
 def typical(values: Array, share: float = 0.1) -> float:
     """The median size, or 0. If ``share`` of them lie far below the rest, it is their median."""
-    values = np.abs(values[values != 0])
-    values = np.sort(values[:: values.size // _MOST_VALUES | 1])
-    if not values.size:
+    if not (values := _ordered(values)).size:
         return 0.0
+    if _has_tail(values):
+        values = values[values > values[-1] / _GAP]
     if values[-1] > _GAP * values[0]:
         jumps = values[1:] / values[:-1]
         gaps = np.flatnonzero((jumps > _GAP) & (jumps < 1 / _NOISE)) + 1
@@ -79,9 +95,12 @@ def _sample(C: Matrix, rows: Array) -> Matrix:
     return block
 
 
-def _column_sizes(entries: Entries, q: int) -> Array:
+def _column_sizes(sample: Sample, q: int) -> Array:
     """The lower median of each column's entries, which a few penalties do not move."""
-    _, j, a = (part[entries.values > 0] for part in entries)
+    _, j, a = (part[sample.entries.values > 0] for part in sample.entries)
+    largest = np.abs(extremes(sample.operator.matrix)).max(axis=0) * sample.operator.columns
+    if _has_tail(_ordered(a / largest[j])):
+        return largest
     counts = np.bincount(j, minlength=q)
     ordered = np.append(a[np.lexsort((a, j))], 0.0)
     return np.where(counts > 0, ordered[np.cumsum(counts) - counts + (counts - 1) // 2], 0.0)
@@ -98,24 +117,33 @@ def equilibrate(model: Model, sampled: dict[int, Sample]) -> Array:
     """Units of x, up to one common factor, that follow any rescaling of rows and columns.
 
     They are the least-squares fit of the entries' logarithms, as in Curtis and Reid (1972),
-    followed by Ruiz's passes on the largest entries. Each matrix of outcomes counts as one row.
+    followed by Ruiz's passes on the largest entries. Each matrix of outcomes counts as one row,
+    and entries in a tail do not count.
     """
     q, given = model.size, model.region.entries
-    rows = [_column_sizes(sample.entries, q) for sample in sampled.values()]
+    rows = [_column_sizes(sample, q) for sample in sampled.values()]
     rows += [np.abs(function.linear) for function in model.constraints]
     added = Entries.of(np.array([*rows, np.abs(model.objective.linear)]))
     r = model.region.b.size + len(rows) + 1
     i = np.append(given.rows, added.rows + model.region.b.size)
     j, a = np.append(given.columns, added.columns), np.abs(np.append(given.values, added.values))
+    if _has_tail(_ordered(a / np.minimum(largest_at(i, a, r)[i], largest_at(j, a, q)[j]))):
+        scaled = a * _ruiz(i, j, a, np.ones(q), r, _FIRST_PASSES)[j]
+        i, j, a = (part[scaled > largest_at(i, scaled, r)[i] / _GAP] for part in (i, j, a))
     # A row with one entry says nothing. The cost ties together what nothing else connects.
     several = (np.bincount(i, minlength=r) > 1)[i]
     alone = np.bincount(j[several & (i < r - 1)], minlength=q) == 0
     weights = np.where(i == r - 1, np.where(alone[j], 1.0, _COST_WEIGHT), 1.0) * several
     x = np.exp(_least_squares(i, j, np.log(a), weights, r, q))
     i, j, a = (part[weights == 1] for part in (i, j, a))
-    for _ in range(_RUIZ_PASSES):
+    return _ruiz(i, j, a, x, r, _RUIZ_PASSES)
+
+
+def _ruiz(i: Array, j: Array, a: Array, x: Array, r: int, passes: int) -> Array:
+    """Move the units x towards those in which each column has the largest entry of some row."""
+    for _ in range(passes):
         scaled = a * x[j]
-        x = x / np.sqrt(largest_at(j, scaled / largest_at(i, scaled, r)[i], q))
+        x = x / np.sqrt(largest_at(j, scaled / largest_at(i, scaled, r)[i], x.size))
     return x
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxwowa as jw
-from jaxwowa._lp import cost, highs
+from jaxwowa._lp import highs, size
 from jaxwowa._lp.highs import HighsModel
 from jaxwowa._lp.lifting import FullModel
 from jaxwowa._lp.program import DualProgram
@@ -246,5 +246,5 @@ def test_the_estimate_follows_the_size_and_the_kind_of_problem():
         form_of(problem).model
         for problem in (paper_problem(20, 9), paper_problem(90, 9), paper_problem(90, 9, rho=0))
     )
-    assert list(map(cost.better_formulation, (small, bounded))) == ["dual", "primal"]
+    assert list(map(size.better_formulation, (small, bounded))) == ["dual", "primal"]
     assert cost.full_seconds(small) < cost.full_seconds(large) < cost.full_seconds(bounded)
