@@ -71,7 +71,7 @@ class Trial(NamedTuple):
 
 
 def draw(family: str, seed: int) -> ExactCase:
-    """Problem number ``seed`` of a family that is neither rescaled nor planted, with its exact answer."""
+    """Problem number ``seed`` of a family that has exact answers, with that answer."""
     rng = np.random.default_rng([crc32(family.encode()), seed])
     return GENERAL[family](rng) if family in GENERAL else vary(rng, HARD[family](rng))
 

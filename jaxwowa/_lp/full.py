@@ -120,14 +120,15 @@ def _runs(
     ):
         basic = lp.basis(run.multipliers)
         memory.full = None if basic is None else (basic, run.z)
-    # A few more pivots cost far less than repairing a point that is off its rows.
+    # A few more pivots cost far less than repairing a vertex that is off its rows.
     region = full.model.region
-    if run.status != Status.OPTIMAL or is_clean(region, (run := cleaned(lp, region, run)).z):
-        yield full, run
+    exact = lp.refined() if _is_rough(region, run) else run
+    if exact is not None and (exact.status != Status.OPTIMAL or _is_inside(region, exact.z)):
+        yield full, exact
     careful = lp.run(_CAREFUL)
-    yield full, cleaned(lp, region, careful)
     if run.status == Status.OPTIMAL and careful.status != Status.OPTIMAL:
         yield full, run
+    yield full, (lp.refined() or careful) if _is_rough(region, careful) else careful
     # Dividing a row by its huge entry can hide its ordinary ones, so the plain rows get a turn.
     divided = any((block.units > 1).any() for block in full.lifting.blocks)
     for each in (full, FullModel(full.model, rescale=False)) if divided else (full,):
@@ -139,18 +140,19 @@ def _runs(
             yield each, lp.run(_CAREFUL | change)
 
 
-def is_clean(region: Region, z: Array | None) -> bool:
-    """Whether the decisions need no repair."""
-    if z is None:
-        return False
-    return holds_rows(region, z[: region.lower.size].clip(region.lower, region.upper))
+def _is_inside(region: Region, z: Array | None) -> bool:
+    x = None if z is None else z[: region.lower.size].clip(region.lower, region.upper)
+    return x is not None and holds_rows(region, x)
 
 
-def cleaned(lp: HighsModel, region: Region, run: HighsRun) -> HighsRun:
-    """The last run, refined if it has a vertex that needs it."""
-    if run.status != Status.OPTIMAL or is_clean(region, run.z):
-        return run
-    return lp.refined() or run
+def needs_refining(region: Region, z: Array | None) -> bool:
+    """The audit wants the rows to hold to rounding, and likewise the reduced cost of a decision
+    that has no bound."""
+    return bool(np.isinf(region.box).any()) or not _is_inside(region, z)
+
+
+def _is_rough(region: Region, run: HighsRun) -> bool:
+    return run.status == Status.OPTIMAL and needs_refining(region, run.z)
 
 
 def offer_vertex(

@@ -353,11 +353,16 @@ class HighsModel:
         self._highs.deleteRows(rows.size, rows.astype(np.int32))
         self._entries, self._held = self._highs.getNumNz(), None
 
-    def add_row(self, columns: Array, values: Array, upper: float) -> None:
-        """Add an inequality to a program that is held as it is."""
-        status = self._highs.addRow(-np.inf, upper, columns.size, columns, values)
+    def add_rows(self, rows: Rows, upper: Array) -> range:
+        """Add inequalities to a program that is held as it is, and return their numbers."""
+        first, lower = self._highs.getNumRow(), np.full(upper.size, -np.inf)
+        index = rows.starts.astype(np.int32), rows.columns.astype(np.int32, copy=False)
+        status = self._highs.addRows(
+            upper.size, lower, upper, rows.values.size, *index, rows.values
+        )
         self._loaded &= status != highspy.HighsStatus.kError
-        self._entries, self._held = self._entries + columns.size, None
+        self._entries, self._held = self._entries + rows.values.size, None
+        return range(first, first + upper.size)
 
 
 def _solved(solve: Callable[[Array], tuple[Any, Array]], side: Array) -> Array:

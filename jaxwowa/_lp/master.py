@@ -257,8 +257,9 @@ class Master:
             if self._kept is not None:
                 side -= row[: self.x.size] @ np.where(self.free, 0.0, self.x)
                 row = row[self._kept]
-            columns = row.nonzero()[0].astype(np.int32)
-            self._lp.add_row(columns, row[columns], side)
+            columns = row.nonzero()[0]
+            rows = Rows(np.array([columns.size]), columns, row[columns])
+            self._lp.add_rows(rows, np.array([side]))
             self.relaxation.cuts.append(cut)
         else:
             self.unload()

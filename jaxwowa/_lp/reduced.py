@@ -31,7 +31,7 @@ from .._numerics import partial_sums
 from .._presolve.presolve import Presolved
 from .._solver import LIMITS, VERDICTS, Incumbent, Options, Result, Start, progress_bar
 from .barrier import WarmStart, barrier_start, given_start
-from .full import is_clean, is_rounding, nearest_point, offer_vertex, shortfall, solve_full
+from .full import is_rounding, nearest_point, needs_refining, offer_vertex, shortfall, solve_full
 from .highs import HighsModel, HighsRunner
 from .lifting import Pairs, has_few_breakpoints, leading, tail_size
 from .master import EQUILIBRATED, Cut, Cuts, HotStart, Master, Vertex
@@ -480,7 +480,7 @@ class _ReducedSolve:
                 continue
             if (found := refinement.vertex) is not None and refinement.changes > judged:
                 judged, region = refinement.changes, master.model.region
-                if status == Status.OPTIMAL and not is_clean(region, found.x):
+                if status == Status.OPTIMAL and needs_refining(region, found.x):
                     found = master.refined(found)
                 x, dual = found.x if master.centre is None else master.centre, found.dual_point()
                 if optimal := offer_vertex(self._best, region, x, dual, self._tol):

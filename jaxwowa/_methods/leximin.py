@@ -3,6 +3,8 @@
 On a convex set, *saturation* lowers the largest free loss, then holds those that cannot fall
 further. With a dual point v of a stage, ``v_i (value - loss_i)`` is at most the stage's gap at any
 point that is as good. So a loss with a positive v_i is saturated, and each stage has one.
+A loss that is a combination of saturated ones cannot move either, so each stage adds to their rank,
+and there are no more stages than decisions.
 
 On a discrete set, the method of *ordered outcomes* (Ogryczak and Śliwiński, 2006) minimises the sum
 of the k largest losses for k = 1, 2, ... Which outcome takes which rank stays open: each stage only
@@ -17,11 +19,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from .. import _budget as budget
-from .._audit.audit import Audit, compare
-from .._audit.dual import NO_PROOF, Proof, lagrangian
+from .._audit.audit import FLOOR, Audit, compare
+from .._audit.dual import MOST_CELLS, MOST_COLUMNS, NO_PROOF, Proof, lagrangian
 from .._audit.primal import measure
 from .._certify.certify import admissible_proof, polished_proof, repaired
 from .._convex.pipeline import solve_convex
@@ -30,12 +31,12 @@ from .._lp.highs import TIGHT, HighsModel, HighsRunner
 from .._lp.program import LinearProgram, Rows
 from .._mip.incumbent import pattern_box, relaxation, with_fixed
 from .._mip.nonconvex import majorant
-from .._model.arrays import Array, matrix_with_gaps
+from .._model.arrays import Array, dense, matrix_with_gaps
 from .._model.atoms import Wowa
 from .._model.expressions import Bound
 from .._model.lowering import Lowered
 from .._model.model import DualPoint, Function, Model, Operator, Term
-from .._model.precision import ROUNDING
+from .._model.precision import EPS, ROUNDING
 from .._model.problem import Problem, lower
 from .._model.regions import Polyhedron, Simplex
 from .._model.solution import Solution, Status
@@ -52,6 +53,8 @@ _UNBOUNDED = (
 
 # Strategy 0 lets HiGHS choose the primal simplex method, as holding a loss keeps x feasible.
 _SETTINGS = {"solver": "simplex", "presolve": "off", "simplex_strategy": 0, **TIGHT}
+_ROWS_PER_DECISION = 4  # that are added in a round: fewer take more rounds, and more slow each run
+_INDEPENDENT = 1e-8  # a smaller singular value would magnify any play beyond tol
 _LEAST_SHARE = 1e-9  # of a dual point; less is within ten times HiGHS's tolerance, and is noise
 
 
@@ -158,44 +161,65 @@ def _saturate(model: Model, x: Array, solver: Solver, options: Options) -> Reach
     for change in reversed(presolved.changes):
         ray = None if ray is None else change.direction(ray)
     x = np.clip(presolved.restore_point(stages.x), model.region.lower, model.region.upper) + 0.0
-    return Reached(status, x, int(np.isfinite(stages.levels).sum()), iterations, ray)
+    return Reached(status, x, stages.settled, iterations, ray)
 
 
 class _LevelProgram(HighsModel):
-    """Minimise t over the region, with each free loss at most t. Every stage is hot-started."""
+    """Minimise t over the region, with each free loss at most t. Every stage is hot-started.
+
+    A vertex rests on about one loss for each decision, so a loss gets its row only once it is
+    among the largest (row generation).
+    """
 
     def __init__(self, model: Model, options: Options) -> None:
-        region, (term,) = model.region, model.terms
-        self._rows = sparse.csr_array(term.operator.rows())
-        self._first, self._m, self._total = region.b.size, term.p.size, term.total
-        self._equalities, self._free = region.equalities, np.ones(self._m, bool)
-        blocks = [[sparse.csr_array(region.A), None], [self._rows, -np.ones((self._m, 1))]]
-        upper = np.append(region.b, -term.offset)
-        lower = np.where(np.arange(upper.size) < region.equalities, upper, -np.inf)
+        region, (self._term,) = model.region, model.terms
+        self._region, self._free = region, np.ones(self._term.p.size, bool)
+        self._places = np.full(self._free.size, -1)  # of each loss's row with t, if it has one
+        self._own = list(range(region.b.size))  # the region's rows, and those of the held losses
+        lower = np.where(np.arange(region.b.size) < region.equalities, region.b, -np.inf)
         box = np.append(region.lower, -np.inf), np.append(region.upper, np.inf)
         cost = np.append(np.zeros(model.size), 1.0)
-        program = LinearProgram(
-            cost, Rows.of(sparse.block_array(blocks, format="csr")), lower, upper, *box
-        )
+        program = LinearProgram(cost, Rows.of(region.A), lower, region.b, *box)
         super().__init__(HighsRunner(options), program)
 
-    def hold(self, outcomes: Array, sides: Array) -> None:
-        """Replace each one's row by ``row @ x <= side``, which goes at the end."""
-        rows, self._free[outcomes] = self._rows, False
-        for i, side in zip(outcomes.tolist(), sides.tolist(), strict=True):
-            self._highs.changeRowBounds(self._first + i, -np.inf, np.inf)
-            span = slice(rows.indptr[i], rows.indptr[i + 1])
-            self.add_row(rows.indices[span].astype(np.int32), rows.data[span], side)
+    def release(self, outcomes: Array) -> None:
+        """They are no longer at most t."""
+        self._free[outcomes], places = False, self._places[outcomes]
+        for place in places[places >= 0].tolist():
+            self._highs.changeRowBounds(place, -np.inf, np.inf)
 
-    def propose(self) -> tuple[Array, DualPoint] | None:
-        run = self.run(_SETTINGS)
-        if run.status != Status.OPTIMAL or run.z is None or run.multipliers is None:
+    def hold(self, outcomes: Array, sides: Array) -> None:
+        """Replace each one's row by ``row @ x <= side``."""
+        self.release(outcomes)
+        self._own += self.add_rows(Rows.of(self._term.operator.rows(outcomes)), sides)
+
+    def propose(self, x: Array) -> tuple[Array, DualPoint] | None:
+        """The stage's optimum, found from a point x near it."""
+        term, y = self._term, self._term.outcomes(x)
+        level, run = -np.inf, None
+        while True:
+            wanted = np.flatnonzero(self._free & (self._places < 0) & (y > level))
+            if run and not wanted.size:
+                break
+            # A failure may be for want of rows, so then their number doubles.
+            most = _ROWS_PER_DECISION * (x.size + 1)
+            most += np.count_nonzero(self._places >= 0) if run and level == -np.inf else 0
+            wanted = np.sort(wanted[np.argsort(-y[wanted])[:most]])
+            t = np.full(wanted.size, x.size), -np.ones(wanted.size)
+            rows = Rows.of(term.operator.rows(wanted)).with_entries([t])
+            self._places[wanted] = self.add_rows(rows, -term.offset[wanted])
+            if (run := self.run(_SETTINGS)).status in LIMITS:
+                return None
+            level = -np.inf
+            if run.status == Status.OPTIMAL and run.z is not None:
+                x, y = run.z[:-1], term.outcomes(run.z[:-1])
+                level = run.z[-1] + ROUNDING * (1 + abs(run.z[-1]))
+        if run.status != Status.OPTIMAL or run.multipliers is None:
             return None
-        own, v, held = np.split(self._total * run.multipliers, [self._first, self._first + self._m])
-        rows = np.append(own, held)
-        rows[self._equalities :] = np.maximum(rows[self._equalities :], 0.0)
-        v = np.maximum(v, 0.0) * self._free
-        return run.z[:-1], DualPoint((v * (self._total / (v.sum() or 1.0)),), np.zeros(0), rows)
+        own, equalities = term.total * run.multipliers[self._own], self._region.equalities
+        own[equalities:] = np.maximum(own[equalities:], 0.0)
+        v = np.maximum(run.multipliers[self._places], 0.0) * (self._free & (self._places >= 0))
+        return x, DualPoint((v * (term.total / (v.sum() or 1.0)),), np.zeros(0), own)
 
 
 class _Stages:
@@ -208,6 +232,14 @@ class _Stages:
         self.ray: Array | None = None
         self.levels = np.full(self._term.p.size, np.inf)
         self._slack = np.zeros(self.levels.size)  # by which each may end above its level
+        self._held = np.zeros(0, int)  # the saturated losses, in order
+        self._play = 0.0  # the furthest that any of those could still fall
+
+    @property
+    def settled(self) -> int:
+        """How many of the worst losses are. One that is merely pinned may rank after free ones."""
+        reached = self.levels[self._held].min(initial=np.inf) if self.ray is None else -np.inf
+        return int((np.isfinite(self.levels) & (self.levels + self._slack >= reached)).sum())
 
     def run(self, program: _LevelProgram | None, bar: Progress) -> Status:
         base, term = self._presolved.model, self._term
@@ -216,7 +248,7 @@ class _Stages:
                 return Status.TIME_LIMIT
             objective = replace(base.objective, terms=(largest(term, 1, free),))
             stage = Model(objective, base.constraints, self._region)
-            proposal = program.propose() if program else None
+            proposal = program.propose(self.x) if program else None
             if proposal is None or not (held := self._take(stage, *proposal)).size:
                 # A loss is held only if the gap is under tol times its share, so aim far lower.
                 fine = replace(self._options, tol=max(self._options.tol / 1e3, 1e-12))
@@ -230,9 +262,11 @@ class _Stages:
                     return found.status if found.status in LIMITS else Status.NUMERICAL_ERROR
             sides = self.levels[held] - term.offset[held]
             self._region = self._region.with_rows(term.operator.rows(held), sides)
+            pinned = self._pinned()
             if program is not None:
                 program.hold(held, sides)
-            bar.report(held.size)
+                program.release(pinned)
+            bar.report(held.size + pinned.size)
         return Status.OPTIMAL
 
     def _take(self, stage: Model, x: Array, dual: DualPoint) -> Array:
@@ -254,8 +288,29 @@ class _Stages:
         held = np.flatnonzero(free & (shares > _LEAST_SHARE) & (audit.gap <= tol * shares))
         if held.size:
             self.x, self.levels[held] = x, self._term.outcomes(x)[free].max()
-            self._slack[held] = tol * audit.scale / self._term.total
+            unit = audit.scale / self._term.total
+            self._slack[held], self._held = tol * unit, np.append(self._held, held)
+            self._play = max(self._play, max(audit.gap, EPS) * unit / shares[held].min())
         return held
+
+    def _pinned(self) -> Array:
+        """Settle the free losses that the held ones and the equalities fix, and return them."""
+        term, region, free = self._term, self._region, np.flatnonzero(np.isinf(self.levels))
+        q = self.x.size
+        if not (q < free.size and q <= MOST_COLUMNS and free.size * q <= MOST_CELLS):
+            return free[:0]  # it would save few stages, or cost more than they do
+        known = [dense(region.A[: region.equalities]), dense(term.operator.rows(self._held))]
+        _, values, axes = np.linalg.svd(np.vstack(known), full_matrices=False)
+        values, rows = values[values > _INDEPENDENT * values[0]], dense(term.operator.rows(free))
+        along = rows @ axes[: values.size].T
+        across = np.abs(rows - along @ axes[: values.size]).sum(axis=1)
+        # The play of the held losses, magnified by the size of the combination.
+        play = np.linalg.norm(along / values, axis=1) * np.sqrt(self._held.size) * self._play
+        y = term.outcomes(self.x)[free]
+        slack = np.maximum(self._options.tol / 2 * np.abs(y), FLOOR * self._slack[self._held[-1]])
+        pinned = (across <= ROUNDING / 10 * np.abs(rows).sum(axis=1)) & (play <= slack)
+        self.levels[free[pinned]], self._slack[free[pinned]] = y[pinned], slack[pinned]
+        return free[pinned]
 
     def finish(self) -> bool:
         """Move x onto the region, and say whether it still has every level."""

@@ -227,9 +227,9 @@ class LocalSearch:
                 return _Trial(value, milp.builder.at(milp.snapped(z))[keys].round())
 
     def _fixings(self, z: Array, lower: Array, upper: Array) -> list[tuple[Array, Array]]:
-        """A box with up to a tenth of the fractions rounded up, and one with the first rounded down.
+        """A box with up to a tenth of the fractions rounded up, and one with the first down.
 
-        They are fixed, not just bounded, so that a dive is no longer for a wide range of values.
+        They are fixed, not just bounded, so that a dive's depth does not depend on their range.
         """
         if (indicator := self.milp.violated_indicator(z, lower, upper)) is not None:
             columns, below = np.array([indicator]), np.zeros(1)

@@ -135,13 +135,13 @@ def test_only_a_search_takes_integers():
 
 @pytest.mark.parametrize("claim", ["optimal", "infeasible", "unbounded"])
 def test_a_false_claim_never_reaches_the_user(monkeypatch, claim):
-    honest = routes.run
+    honest = routes.Solver.__call__
 
     def lying(*arguments):
         x = np.full(8, 1 / 8)
         return replace(honest(*arguments), status=jw.Status(claim), x=x, ray=x)
 
-    monkeypatch.setattr(routes, "run", lying)
+    monkeypatch.setattr(routes.Solver, "__call__", lying)
     assert jw.solve(criterion_problem(), **ROUTES["dual"]).status == "numerical_error"
 
 

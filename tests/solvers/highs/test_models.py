@@ -238,13 +238,9 @@ def test_a_model_too_large_for_memory_is_refused(formulation):
     problem = paper_problem(20_000, 2)
     with pytest.raises(ValueError, match=r"399,980,000 variables.* GB.*'reduced'"):
         solve(problem, formulation)
-    assert cost.full_seconds(form_of(problem).model) == np.inf
 
 
-def test_the_estimate_follows_the_size_and_the_kind_of_problem():
-    small, large, bounded = (
-        form_of(problem).model
-        for problem in (paper_problem(20, 9), paper_problem(90, 9), paper_problem(90, 9, rho=0))
-    )
-    assert list(map(size.better_formulation, (small, bounded))) == ["dual", "primal"]
-    assert cost.full_seconds(small) < cost.full_seconds(large) < cost.full_seconds(bounded)
+def test_the_formulation_follows_the_pairs_and_the_decisions():
+    problems = paper_problem(20, 9), paper_problem(90, 9, rho=0), paper_problem(4, 300)
+    chosen = [size.ModelSize.of(form_of(each).model).better_formulation for each in problems]
+    assert chosen == ["dual", "primal", "primal"]
