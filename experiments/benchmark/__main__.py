@@ -17,6 +17,7 @@ from . import (
     kernels,
     large,
     layers,
+    polyhedra,
     processes,
     series,
     solvers,
@@ -29,6 +30,7 @@ GROUPS: dict[str, Callable[..., Iterable[Row]]] = {
     "kernels": kernels.run,
     "races": field.races,
     "field": field.others,
+    "polyhedra": polyhedra.run,
     "routes": field.routes,
     "backtest": series.backtest,
     "frontier": series.frontier,
@@ -42,13 +44,15 @@ GROUPS: dict[str, Callable[..., Iterable[Row]]] = {
     "holdings": discrete.holdings,
     "locations": discrete.locations,
     "leximin": fairness.run,
+    "nucleolus": fairness.nucleolus,
     "batch": batch.run,
+    "loops": batch.loops,
     "layers": layers.run,
     "device": device.run,
     "small": solvers.small,
     "cold": processes.cold,
 }
-_ON_REAL_DATA = ("holdings", "locations")
+_ON_REAL_DATA = ("polyhedra", "holdings", "locations")
 _NO_TARGETS = {"target": None, "first_target": None}
 
 
@@ -67,7 +71,8 @@ def _parser() -> argparse.ArgumentParser:
         "--data",
         type=Path,
         metavar="FOLDER",
-        help=f"holds {', '.join(discrete.FILES)}; a row whose file is missing is skipped",
+        help=f"holds {', '.join(discrete.FILES)} and {polyhedra.FILES}; a row whose file is "
+        "missing is skipped",
     )
     return parser
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import jaxwowa as jw
 
-from . import task
+from . import families, task
 from .clock import Call, Timing, in_new_process, once
 from .contest import Row, our_half, row
 from .families import Parts
@@ -18,6 +18,18 @@ from .peers import HIGHS_DUAL, Peer
 _LIMIT = 60.0
 _HOST_SECONDS = 3e-4
 _GENERAL = "an L1 term", "overlapping rows", "free variables", "a sparse C"
+_BATCHES: list[tuple[Callable[..., Parts], int, tuple[int, int]]] = [
+    (families.cvar_bound, 20, (10_000, 10)),
+    (families.cvar, 200, (100, 10)),
+    (families.gini, 200, (20, 10)),
+    (families.gini, 100, (500, 20)),
+    (families.regression, 50, (100, 5)),
+    (families.districts, 40, (50, 10)),
+    (families.bandwidth, 40, (50, 15)),
+    (families.mdp, 40, (50, 4)),
+    (families.assignment, 20, (30, 30)),
+    (families.capacity, 20, (10, 24)),
+]
 
 
 def run(quick: bool) -> Iterator[Row]:
@@ -47,6 +59,21 @@ def run(quick: bool) -> Iterator[Row]:
         loop = in_new_process(partial(_one_by_one, make), _LIMIT, repeat_below=_LIMIT)
         ours = our_half(f"{count} with {kind}, m = n = {m}, q = {q}", "solve_batch", together)
         yield row(ours, "a loop of solve calls", loop, 2, peer_error=loop.result)
+
+
+def loops(quick: bool) -> Iterator[Row]:
+    """With default options, on families that take each of the routes."""
+    for family, count, sizes in [(families.cvar, 4, (12, 3))] if quick else _BATCHES:
+        make = partial(_seeded, family, count, sizes)
+        together = in_new_process(partial(_together, make, "auto"), _LIMIT, repeat_below=_LIMIT)
+        loop = in_new_process(partial(_one_by_one, make, "auto"), _LIMIT, repeat_below=_LIMIT)
+        case = f"{count} of {family.__name__}, {sizes[0]:,} x {sizes[1]:,}"
+        # Where both take the same route, they differ by timing noise alone.
+        yield row(our_half(case, "solve_batch", together), "a loop of solve calls", loop, 1 / 1.1)
+
+
+def _seeded(family: Callable[..., Parts], count: int, sizes: tuple[int, int]) -> list[Parts]:
+    return [family(*sizes, seed) for seed in range(count)]
 
 
 def _general(kind: str, count: int, m: int, q: int) -> list[Parts]:
@@ -85,7 +112,7 @@ def _barely_iterating(tasks: list[task.Task]) -> Call:
     return Call(partial(jw.solve_batch, problems, "smoothed", tol=0.5), judge)
 
 
-def _together(make: Callable[[], list[Parts]]) -> Call:
+def _together(make: Callable[[], list[Parts]], method: str = "smoothed") -> Call:
     solve_batch, Problem, members = jw.solve_batch, jw.Problem, make()
 
     def judge(batch: "jw.Solution") -> Row:
@@ -93,12 +120,12 @@ def _together(make: Callable[[], list[Parts]]) -> Call:
         optimal = all(batch[i].status == "optimal" for i in range(len(members)))
         return {"certified": optimal and all(checks), "error": max(c.gap for c in checks)}
 
-    return Call(lambda: solve_batch([Problem(**each) for each in members], "smoothed"), judge)
+    return Call(lambda: solve_batch([Problem(**each) for each in members], method), judge)
 
 
-def _one_by_one(make: Callable[[], list[Parts]]) -> Call:
+def _one_by_one(make: Callable[[], list[Parts]], method: str = "smoothed") -> Call:
     solve, Problem, members = jw.solve, jw.Problem, make()
-    return Call(lambda: max(float(solve(Problem(**each), "smoothed").gap) for each in members))
+    return Call(lambda: max(float(solve(Problem(**each), method).gap) for each in members))
 
 
 def _loop(peer: Peer, tasks: list[task.Task]) -> tuple[float, float]:

@@ -23,6 +23,7 @@ _LEADING = [
 _CONTESTED = (
     "kernels",
     "races",
+    "polyhedra",
     "frontier",
     "criterion",
     "bound",

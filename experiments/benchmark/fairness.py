@@ -1,4 +1,4 @@
-"""Leximin shares of bandwidth, against cvxpy-leximin at the largest size that it finishes."""
+"""Leximin: shares of bandwidth against cvxpy-leximin, and a nucleolus against its first stage."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,7 +11,7 @@ import jaxwowa as jw
 
 from . import families
 from .clock import Call, Timing, in_new_process
-from .contest import Row, our_half, row
+from .contest import Arguments, Row, our_half, row, time_solve
 from .task import Array
 
 _MINUTE = 60.0
@@ -24,11 +24,11 @@ def _network(demands: int) -> dict[str, Any]:
     return {"C": parts["C"], "over": parts["over"]}
 
 
-def _ours(demands: int) -> Call:
+def _ours(arguments: Arguments) -> Call:
     def judge(solution: "jw.Solution") -> Row:
         return {"certified": solution.status == "optimal", "y": np.sort(solution.y)}
 
-    return Call(partial(jw.leximin, **_network(demands)), judge)
+    return Call(partial(jw.leximin, **arguments()), judge)
 
 
 def by_cvxpy(C: Any, over: "jw.Polyhedron", method: str) -> Array:
@@ -48,7 +48,7 @@ def _theirs(demands: int, method: str) -> Call:
 
 
 def _race(demands: int, peer: str, theirs: Timing, **more: Any) -> Row:
-    timing = in_new_process(partial(_ours, demands), _MINUTE)
+    timing = in_new_process(partial(_ours, partial(_network, demands)), _MINUTE)
     ours = our_half(f"leximin, bandwidth for {demands:,} demands", "jw.leximin", timing)
     y = ours.pop("y", None)
     if y is not None and theirs.result is not None:
@@ -57,7 +57,8 @@ def _race(demands: int, peer: str, theirs: Timing, **more: Any) -> Row:
 
 
 def run(quick: bool) -> Iterator[Row]:
-    """Its error is the largest relative difference between its outcomes and ours."""
+    """At the largest size that the peer finishes. Its error is the largest relative difference
+    between its outcomes and ours."""
     if find_spec("cvxpy_leximin") is None:
         note = "skipped: cvxpy-leximin is not installed"
         yield _race(6 if quick else 500, "cvxpy-leximin", Timing(None, note=note))
@@ -73,3 +74,17 @@ def run(quick: bool) -> Iterator[Row]:
                 break
             demands, timing = larger, trial
         yield _race(demands, f"cvxpy-leximin, {method}", timing, first_target=20)
+
+
+def _max_min(players: int) -> families.Parts:
+    parts = families.bankruptcy(players)
+    return parts | {"maximize": jw.Wowa(jw.weights.minimum(len(parts["C"])))}
+
+
+def nucleolus(quick: bool) -> Iterator[Row]:
+    players = 4 if quick else 14
+    timing = in_new_process(partial(_ours, partial(families.bankruptcy, players)), _MINUTE)
+    ours = our_half(f"nucleolus, {2**players - 2:,} coalitions", "jw.leximin", timing)
+    ours.pop("y", None)
+    first_stage = time_solve(partial(_max_min, players))
+    yield row(ours, "one max-min solve", first_stage, 1 / 30, first_target=1 / 30)

@@ -11,11 +11,14 @@ _HEADER = (
 
 
 def _goals(row: dict[str, Any]) -> list[tuple[float | None, float]]:
-    """Each ratio that has a target, with that target. ``grace`` adds to the peer's first call."""
-    first = row.get("first_ratio")
-    if first is not None and row.get("grace"):
-        first += row["grace"] / row["first"]
-    pairs = [(first, row.get("first_target")), (row["ratio"], row["target"])]
+    """Each ratio that has a target, with that target. ``grace`` adds to the peer's times."""
+    first, repeat = row.get("first_ratio"), row["ratio"]
+    if grace := row.get("grace"):
+        first, repeat = (
+            first and first + grace / row["first"],
+            repeat and repeat + grace / row["seconds"],
+        )
+    pairs = [(first, row.get("first_target")), (repeat, row["target"])]
     return [(ratio, target) for ratio, target in pairs if target is not None]
 
 

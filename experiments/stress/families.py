@@ -47,10 +47,10 @@ GENERAL = {
 # Per cent of a run's problems.
 SHARES = {
     **dict.fromkeys(HARD, 7),
-    RESCALED: 12,
+    RESCALED: 11,
     "expressions": 7,
-    "ratios": 12,
-    "discrete": 15,
+    "ratios": 11,
+    "discrete": 17,
     "leximin": 4,
     LARGE: 1,
     "polyhedra": 4,

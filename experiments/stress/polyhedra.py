@@ -61,8 +61,8 @@ def polyhedral(seed: int, variant: int = 0) -> tuple[Case, Reference]:
 
     n = falling.size
     shape = Template(seed, "general", m, q, None if bounded else n, (n,) * bounded, stored_sparse)
-    factors = (10.0 ** (scaled * rng.integers(-4, 5, size)) for size in (b.size, q))
-    units = Disguise(1.0, *factors, 0.0, False)
+    by_row, by_column = (10.0 ** (scaled * rng.integers(-4, 5, size)) for size in (b.size, q))
+    units = Disguise(1.0, by_row, by_column, 0.0, False)
     marks = {"degenerate": degenerate, "scaled": scaled, "bound": bounded, "sparse": stored_sparse}
     features = {f"{r} x {q}", weights, tails, *(name for name, has in marks.items() if has)}
     case = Case(seed, shape, model, units, to_problem(model, shape, units), frozenset(features))

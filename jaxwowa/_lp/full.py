@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import _budget as budget
+from .._certify.certify import FAR
 from .._certify.repair import holds_rows, snap
 from .._model.arrays import Array
 from .._model.model import DualPoint
@@ -147,8 +148,8 @@ def _is_inside(region: Region, z: Array | None) -> bool:
 
 def needs_refining(region: Region, z: Array | None) -> bool:
     """The audit wants the rows to hold to rounding, and likewise the reduced cost of a decision
-    that has no bound."""
-    return bool(np.isinf(region.box).any()) or not _is_inside(region, z)
+    whose bound is far away."""
+    return bool(np.abs(region.box).max() > FAR) or not _is_inside(region, z)
 
 
 def _is_rough(region: Region, run: HighsRun) -> bool:

@@ -111,13 +111,10 @@ def _results(
         elif found.status in LIMITS and found.x is not None:
             starts[i] = Start(found.x, found.dual)
             resumed.add(i)
-            if (
-                found.iterations
-                and options.limit_reached(found.iterations)
-                and not budget.overdue()
-            ):
+            reached = found.iterations and options.limit_reached(found.iterations)
+            if reached and not budget.overdue():
                 left.remove(i)
-                yield i, best_so_far(members[i].model, found, options.tol)
+                yield i, best_so_far(members[i].model, found.saying(reached), options.tol)
     # Whatever needs more work has waited, so that it held up no other member.
     for i in sorted(left):
         if not budget.expired():

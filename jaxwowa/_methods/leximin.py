@@ -203,7 +203,7 @@ class _LevelProgram(HighsModel):
                 break
             # A failure may be for want of rows, so then their number doubles.
             most = _ROWS_PER_DECISION * (x.size + 1)
-            most += np.count_nonzero(self._places >= 0) if run and level == -np.inf else 0
+            most += int((self._places >= 0).sum()) if run and level == -np.inf else 0
             wanted = np.sort(wanted[np.argsort(-y[wanted])[:most]])
             t = np.full(wanted.size, x.size), -np.ones(wanted.size)
             rows = Rows.of(term.operator.rows(wanted)).with_entries([t])

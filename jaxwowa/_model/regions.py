@@ -230,6 +230,7 @@ def _rows(A: Any, b: ArrayLike | None, kind: str) -> tuple[Matrix | None, Array]
     return A, rows.take(sized(side, A.shape[0], f"b_{kind}", f"row of A_{kind}"), b, f"b_{kind}")
 
 
+@np.errstate(over="ignore")
 def implied_box(
     entries: tuple[Array, Array, Array], b: Array, equalities: int, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
@@ -253,6 +254,7 @@ def implied_box(
         # number, which a solver could take for the variable's size.
         alone = (np.bincount(i, least != 0, b.size)[i] == (least != 0)) & (b[i] == 0)
         side[alone] = 0
+        usable &= np.isfinite(side)  # dividing by a tiny entry can overflow
         low, high = np.full_like(lower, -np.inf), np.full_like(upper, np.inf)
         np.minimum.at(high, j[usable & rising], side[usable & rising])
         np.maximum.at(low, j[usable & ~rising], side[usable & ~rising])

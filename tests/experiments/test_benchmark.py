@@ -1,7 +1,9 @@
+import gzip
 import json
 import re
 import time
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -15,6 +17,7 @@ from experiments.benchmark import (
     families,
     field,
     peers,
+    polyhedra,
     record,
     report,
     series,
@@ -144,11 +147,25 @@ def test_auto_is_set_against_the_best_first_call_and_the_best_repeat(monkeypatch
 
     stopped = Timing(3.0, at_least=True, first=3.0)
     runs = iter([ran("a", 2.0, 0.1), ran("b", 0.8, 0.7), ran("c", 0.1, 0.01, False), stopped])
-    monkeypatch.setattr(field, "_auto", lambda case: ran("auto", 1.0, 0.5))
+    monkeypatch.setattr(field, "time_auto", lambda case: ran("auto", 1.0, 0.5))
     monkeypatch.setattr(field, "time_solve", lambda *arguments, **route: next(runs))
     (row,) = field.routes(quick=True)
     assert (row["peer"], row["first_ratio"], row["ratio"]) == ("b and a", 0.8, 0.2)
     assert verdict(row) == "MISSED"
+
+
+def test_an_mps_file_becomes_the_same_linear_program(tmp_path):
+    problem = jw.Problem(**families.capacity(4, 3))
+    jw.write_mps(problem, tmp_path / "plan.mps", formulation="primal")
+    (path := tmp_path / "plan.mps.gz").write_bytes(
+        gzip.compress((tmp_path / "plan.mps").read_bytes())
+    )
+    read, best = partial(polyhedra.netlib, path, 1), jw.solve(problem).value
+    assert jw.solve(jw.Problem(**read())).value == pytest.approx(best)
+    assert polyhedra.directly(read).run() == pytest.approx(best)
+    path.write_bytes(gzip.compress(b"ROWS\n Q bad\n"))
+    with pytest.raises(ValueError, match=r"cannot read plan\.mps"):
+        read()
 
 
 def test_finished_groups_survive_a_failure_and_a_partial_rerun(tmp_path, monkeypatch, capsys):

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import jaxwowa as jw
-from experiments.stress import draw, generate, judge, large, planted, solve_reference
+from experiments.stress import draw, generate, judge, large, planted, polyhedra, solve_reference
 from experiments.stress.__main__ import main
 from experiments.stress.checks import CHECKS, due
 from experiments.stress.draws import region, short, wowa
@@ -478,6 +478,18 @@ def test_a_planted_optimum_is_that_of_the_papers_lp(monkeypatch):
         assert solve_reference(case.twin).value == pytest.approx(reference.value, abs=1e-9)
         seen |= case.features
     assert seen >= {"CVaR", "linear w", "max-min", "capped", "long-short", "bound"}
+
+
+def test_a_planted_polyhedron_has_the_optimum_of_the_papers_lp(monkeypatch):
+    monkeypatch.setattr(polyhedra, "_SIZES", ((12, 20), (30, 40)))
+    seen, least = set(), 1.0
+    for case, reference in map(polyhedra.polyhedral, range(25)):
+        A = case.twin.rows.A
+        assert case.twin.violation(reference.x) < 1e-14
+        assert solve_reference(case.twin).value == pytest.approx(reference.value, abs=1e-7)
+        seen, least = seen | case.features, min(least, np.abs(A[A != 0]).min())
+    assert seen >= {"degenerate", "scaled", "sparse", "bound", "tails in A", "tails in C"}
+    assert least < 1e-290
 
 
 @pytest.mark.parametrize("storage", STORES)

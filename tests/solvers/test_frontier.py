@@ -105,7 +105,7 @@ def test_bad_arguments_are_named(arguments, error, message):
         jw.frontier(T, **{"risk": T_RISK, **arguments})
 
 
-@pytest.mark.parametrize(("m", "formulation"), [(60, "dual"), (1500, "reduced")])
+@pytest.mark.parametrize(("m", "formulation"), [(60, "primal"), (1500, "reduced")])
 def test_close_points_go_on_from_the_last_basis(m, formulation, monkeypatch):
     R, located, locate = returns(m, 8), [], reduced.barrier_start
     monkeypatch.setattr(

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.optimize import brentq
 
 import jaxwowa as jw
 
@@ -101,3 +102,28 @@ def test_it_agrees_with_cvxpy_leximin(seed):
     peer.Problem(peer.Leximin([row @ x for row in C]), [A @ x <= 10, x <= 1]).solve(solver="HIGHS")
     ours = jw.leximin(C, over=jw.Polyhedron(A_ub=A, b_ub=10, upper=1))
     np.testing.assert_allclose(np.sort(ours.y), np.sort(C @ x.value), atol=1e-7)
+
+
+def talmud(claims, estate):
+    """The nucleolus of a bankruptcy game (Aumann and Maschler, 1985)."""
+    if estate > claims.sum() / 2:
+        return claims - talmud(claims, claims.sum() - estate)
+    award = brentq(lambda t: np.minimum(claims / 2, t).sum() - estate, 0, claims.max(), xtol=1e-14)
+    return np.minimum(claims / 2, award)
+
+
+@pytest.mark.parametrize(("share", "lower"), [(0.2, 0), (0.45, -np.inf), (0.7, 0)])
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+def test_a_nucleolus_takes_few_pivots_however_many_coalitions(share, lower, store):
+    claims = np.random.default_rng(0).integers(10, 200, 11) + 0.0
+    S, estate = np.array(list(product([0.0, 1], repeat=11)))[1:-1], share * claims.sum()
+    over = jw.Polyhedron(A_eq=np.ones((1, 11)), b_eq=estate, lower=lower)
+    solution = jw.leximin(store(S), offset=-np.maximum(estate - (1 - S) @ claims, 0), over=over)
+    assert solution.status == "optimal"
+    np.testing.assert_allclose(solution.x, talmud(claims, estate), rtol=1e-9)
+    assert solution.iterations < 400
+
+
+def test_an_outcome_that_is_only_nearly_fixed_is_still_raised():
+    C = np.array([[1, 0], [2, 1e-6], [3, 0], [4, 0], [5, 0]])
+    assert jw.leximin(C, over=jw.Polyhedron(upper=[1, 1e5])).x == pytest.approx([1, 1e5])

@@ -22,10 +22,10 @@ from jaxwowa._pdhg.compiled import TRACED, advance_compiled, as_arrays
 from jaxwowa._pdhg.run import iteration_seconds, work_seconds
 from jaxwowa._pdhg.saddle import Goal, Operators
 from jaxwowa._pdhg.setup import Setup
-from jaxwowa._pdhg.single import is_banded, solve_smoothed
+from jaxwowa._pdhg.single import SmoothedSolve, is_banded, solve_smoothed
 from jaxwowa._pdhg.step import advance
 from jaxwowa._presolve.presolve import presolve
-from jaxwowa._solver import Options
+from jaxwowa._solver import Options, Start
 from tests.solvers.cases import binding_rho, bound_problem, compilations, criterion_problem, exact
 
 native_only = pytest.mark.skipif(jw.backend() != "native", reason="needs the compiled kernel")
@@ -209,12 +209,16 @@ def test_a_device_compiles_a_shape_once(compiled):
     np.testing.assert_allclose(values, best, rtol=1e-6)
 
 
-def test_a_watcher_can_end_the_run_with_the_best_pair():
-    form = form_of(general_problem())
-    attempt = solve_smoothed(form, Options(1e-9), watch=lambda count, _: count >= 100)
-    assert attempt.status == "numerical_error"
-    assert 100 <= attempt.iterations < 200
-    assert np.isfinite(attempt.x).all()
+def test_a_solve_that_pauses_takes_the_same_steps():
+    form, options = form_of(general_problem()), Options(1e-9)
+    paused, whole = SmoothedSolve(form, options, Start()), solve_smoothed(form, options)
+    assert paused.run(100) is None
+    assert 100 <= paused.iterations < 200
+    assert np.isfinite(paused.best.x).all()
+    while (found := paused.run(paused.iterations + 37)) is None:
+        pass
+    assert (found.status, found.iterations) == ("optimal", whole.iterations)
+    assert (found.x == whole.x).all()
 
 
 @pytest.mark.parametrize("states", [60, 270])

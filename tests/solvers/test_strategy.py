@@ -1,7 +1,8 @@
-"""Which route ``auto`` takes, and when it changes route."""
+"""Which route ``auto`` takes, and the race that follows."""
 
 import subprocess
 import sys
+import threading
 
 import highspy
 import numpy as np
@@ -9,11 +10,10 @@ import pytest
 from scipy import sparse
 
 import jaxwowa as jw
-from jaxwowa import _budget as budget
-from jaxwowa._convex import routes
-from jaxwowa._lp import barrier
-from jaxwowa._pdhg.run import iteration_seconds
-from tests.solvers.highs.cases import form_of, paper_problem, returns
+from experiments.benchmark import families
+from jaxwowa._convex import race, routes
+from jaxwowa._lp import barrier, highs
+from tests.solvers.highs.cases import paper_problem, returns
 
 TAIL = jw.Wowa(jw.weights.cvar(0.05, tail="lower"))
 
@@ -29,7 +29,7 @@ def assignment(n):
 
 @pytest.fixture
 def smoothed_first(monkeypatch):
-    monkeypatch.setattr(routes, "SMOOTHED", routes.SMOOTHED._replace(cost=lambda model: 0.0))
+    monkeypatch.setattr(routes, "first_route", lambda model: routes.Route.SMOOTHED)
 
 
 @pytest.mark.parametrize(
@@ -39,7 +39,9 @@ def smoothed_first(monkeypatch):
         (lambda: paper_problem(400, 100), ("smoothed", "")),
         (lambda: paper_problem(200, 50, rho=0.0), ("smoothed", "")),
         (lambda: jw.Problem(returns(5000, 30), maximize=TAIL), ("highs", "reduced")),
-        (lambda: jw.Problem(returns(60, 300), maximize=TAIL), ("highs", "dual")),
+        (lambda: jw.Problem(returns(60, 300), maximize=TAIL), ("highs", "primal")),
+        (lambda: jw.Problem(**families.capacity(10, 24)), ("highs", "primal")),
+        (lambda: jw.Problem(**families.linear(6000, 5)), ("highs", "reduced")),
     ],
 )
 def test_the_route_follows_the_structure(problem, route):
@@ -61,24 +63,6 @@ assert "jax" not in sys.modules
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-@pytest.mark.parametrize(
-    ("error", "gives_up_at"),
-    [
-        (lambda k: 10 ** (-k / 100), None),  # finishes at 600
-        (lambda k: 10 ** (-k / 1000), 250),  # would finish at 6,000
-        (lambda k: 0.1, 250),
-        (lambda k: np.inf, 250),
-        (lambda k: 1e-7 * 10 ** (-k / 1000), 4000),  # never passes the audit
-    ],
-)
-def test_a_forecast_weighs_the_rate_against_the_rival(error, gives_up_at):
-    model = form_of(paper_problem(20, 5)).model
-    forecast = routes.Forecast(model, 1e-6, 999 * iteration_seconds(model))
-    checks = range(50, 601 if gives_up_at is None else 9000, 50)
-    stop = next((k for k in checks if forecast(k, error(k))), None)
-    assert stop == pytest.approx(gives_up_at, abs=50)
-
-
 @pytest.mark.usefixtures("smoothed_first")
 def test_a_crawling_run_is_handed_to_highs():
     solution = jw.solve(problem := assignment(40))
@@ -96,23 +80,70 @@ def test_the_users_iteration_limit_is_no_stall():
     )
 
 
-@pytest.mark.usefixtures("smoothed_first")
-def test_highs_gives_way_when_it_overruns_and_that_is_no_time_limit(monkeypatch):
-    turns, solve = [], routes.solve_reduced
+@pytest.fixture
+def turns(monkeypatch):
+    """HiGHS's work at each of the smoothed solver's turns."""
+    seen, take = [], race.Race.take_turn
+    monkeypatch.setattr(
+        race.Race, "take_turn", lambda self, work: seen.append(work) or take(self, work)
+    )
+    return seen
 
-    def slow_at_first(form, options, *arguments, **more):
-        turns.append(budget.seconds_left())
-        with budget.at_most(0 if len(turns) == 1 else np.inf):
-            return solve(form, options, *arguments, **more)
 
-    monkeypatch.setattr(routes, "solve_reduced", slow_at_first)
-    monkeypatch.setattr(routes, "FULL", routes.FULL._replace(supports=lambda model: False))
-    assert jw.solve(assignment(30)).status == "optimal"
-    assert turns[0] < np.inf
+def test_the_papers_lp_is_overtaken_if_it_was_the_wrong_choice(monkeypatch, turns):
+    problem = paper_problem(60, 20, rho=0.0)
+    alone = jw.solve(problem, "smoothed")
+    monkeypatch.setattr(routes, "first_route", lambda model: routes.Route.FULL)
+    monkeypatch.setattr(routes.ModelSize, "usual_work", 0.0)
+    solution = jw.solve(problem)
+    assert (solution.status, solution.method) == ("optimal", "smoothed")
+    assert solution.iterations == alone.iterations
+    assert turns
+    for thread in threading.enumerate():  # HiGHS was told to stop, and does
+        if thread.name == "jaxwowa-highs":
+            thread.join(10)
+            assert not thread.is_alive()
+
+
+def test_a_race_ends_alike_whatever_the_clock_does(clock, turns):
+    problem = assignment(70)
+    first, count = jw.solve(problem), len(turns)
+    clock.tick = 0.3
+    second = jw.solve(problem)
+    assert count > 1
+    assert turns[:count] == turns[count:]
+    assert (first.status, first.iterations) == ("optimal", second.iterations)
+    assert (first.x == second.x).all()
+
+
+def test_a_benign_polyhedron_is_solved_within_the_head_start(turns):
+    assert jw.solve(jw.Problem(**families.flows(20, 10))).status == "optimal"
+    assert not turns
+
+
+def test_an_error_in_a_turn_stops_highs_and_reaches_the_caller(monkeypatch):
+    def fail(self, work):
+        raise MemoryError
+
+    monkeypatch.setattr(race.Race, "take_turn", fail)
+    monkeypatch.setattr(highs, "_BRIEF", 0)
+    with pytest.raises(MemoryError):
+        jw.solve(assignment(45))
+
+
+@pytest.mark.parametrize(
+    ("family", "sizes"),
+    [(families.cvar_bound, (2000, 5)), (families.gini, (60, 8)), (families.capacity, (5, 6))],
+)
+def test_a_batch_takes_the_route_of_its_members(family, sizes):
+    problems = [jw.Problem(**family(*sizes, seed)) for seed in range(4)]
+    batch, each = jw.solve_batch(problems), list(map(jw.solve, problems))
+    assert list(batch.method) == [one.method for one in each]
+    np.testing.assert_allclose(batch.value, [one.value for one in each], rtol=2e-6)
 
 
 def test_a_rough_newton_point_goes_to_the_smoothed_solver(monkeypatch):
-    monkeypatch.setattr(routes, "NEWTON", routes.NEWTON._replace(cost=lambda model: 0.0))
+    monkeypatch.setattr(routes, "first_route", lambda model: routes.Route.NEWTON)
     monkeypatch.setattr(barrier, "_STEPS", 1)
     solution = jw.solve(paper_problem(1000, 40))
     assert (solution.status, solution.method) == ("optimal", "smoothed")

@@ -27,7 +27,7 @@ TAIL = jw.weights.cvar(0.05, tail="lower")
 @pytest.fixture(autouse=True)
 def never_the_full_model(monkeypatch):
     """It would otherwise hide a plan that gives up."""
-    monkeypatch.setattr(reduced, "_FULL_MODEL_SECONDS", 0)
+    monkeypatch.setattr(reduced, "_LAST_RESORT_PAIRS", -1)
 
 
 @pytest.fixture
@@ -49,7 +49,7 @@ def test_any_problem_from_no_start_at_all(approach, draw, count, monkeypatch):
     for seed in range(count):
         problem, status, value = drawn(draw, seed)
         # Cuts cannot resolve an optimum below HiGHS's tolerances: the full model finishes those.
-        monkeypatch.setattr(reduced, "_FULL_MODEL_SECONDS", 0 < abs(value or 0) < 1e-10)
+        monkeypatch.setattr(reduced, "_LAST_RESORT_PAIRS", -1 < abs(value or 0) < 1e-10)
         assert_agrees(problem, reduced_from(problem, approach), status, value, seed)
 
 
