@@ -12,7 +12,7 @@ _BYTES_PER_ENTRY = 150
 _SIMPLEX_ROWS = 4000  # of pairs; their degenerate vertices make the interior-point method quicker
 _DECISIONS_PER_PAIR = 5  # with more, the dual gains more rows for decisions than it saves for pairs
 _PIVOTS_PER_ROW = 2  # the simplex method's usual count
-_SET_UP = 500_000  # in entries read: what building and loading even the least LP costs
+_SET_UP = 2_000_000  # in entries read: what building, loading and auditing even the least LP costs
 
 
 class ModelSize(NamedTuple):
@@ -56,7 +56,7 @@ class ModelSize(NamedTuple):
     def better_formulation(self) -> str:
         """The objective's pairs are mere bounds in the dual. A constraint's are rows of both."""
         few = max(self.bound_pairs, self.decisions / _DECISIONS_PER_PAIR)
-        return "dual" if self.objective_pairs > few else "primal"
+        return "dual" if self.objective_pairs >= few else "primal"
 
     @property
     def usual_work(self) -> float:

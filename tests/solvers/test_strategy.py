@@ -39,7 +39,7 @@ def smoothed_first(monkeypatch):
         (lambda: paper_problem(400, 100), ("smoothed", "")),
         (lambda: paper_problem(200, 50, rho=0.0), ("smoothed", "")),
         (lambda: jw.Problem(returns(5000, 30), maximize=TAIL), ("highs", "reduced")),
-        (lambda: jw.Problem(returns(60, 300), maximize=TAIL), ("highs", "primal")),
+        (lambda: jw.Problem(returns(60, 300), maximize=TAIL), ("highs", "dual")),
         (lambda: jw.Problem(**families.capacity(10, 24)), ("highs", "primal")),
         (lambda: jw.Problem(**families.linear(6000, 5)), ("highs", "reduced")),
     ],
@@ -106,7 +106,7 @@ def test_the_papers_lp_is_overtaken_if_it_was_the_wrong_choice(monkeypatch, turn
 
 
 def test_a_race_ends_alike_whatever_the_clock_does(clock, turns):
-    problem = assignment(70)
+    problem = jw.Problem(**families.bandwidth(300, 90))
     first, count = jw.solve(problem), len(turns)
     clock.tick = 0.3
     second = jw.solve(problem)

@@ -49,7 +49,8 @@ def test_any_problem_from_no_start_at_all(approach, draw, count, monkeypatch):
     for seed in range(count):
         problem, status, value = drawn(draw, seed)
         # Cuts cannot resolve an optimum below HiGHS's tolerances: the full model finishes those.
-        monkeypatch.setattr(reduced, "_LAST_RESORT_PAIRS", -1 < abs(value or 0) < 1e-10)
+        tiny = 0 < abs(value or 0) < 1e-10
+        monkeypatch.setattr(reduced, "_LAST_RESORT_PAIRS", np.inf if tiny else -1)
         assert_agrees(problem, reduced_from(problem, approach), status, value, seed)
 
 
