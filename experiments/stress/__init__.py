@@ -3,13 +3,14 @@
 Run ``python -m experiments.stress``. To study one problem, ``draw(family, seed)`` has its exact
 ``answer``, and ``.statement.stated()`` is the ``jw.Problem``. In the rescaled family that is
 ``generate(seed).problem``, and ``solve_reference(generate(seed).twin)`` answers it in plain units.
-In the large family, ``planted(seed)`` gives such a case and its answer.
+``planted(seed)`` and ``polyhedral(seed)`` give such a case and its answer in large and polyhedra.
 """
 
 from .families import draw
 from .generator import generate
 from .judge import judge
 from .large import planted
+from .polyhedra import polyhedral
 from .reference import solve_reference
 
-__all__ = ["draw", "generate", "judge", "planted", "solve_reference"]
+__all__ = ["draw", "generate", "judge", "planted", "polyhedral", "solve_reference"]

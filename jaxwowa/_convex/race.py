@@ -42,8 +42,12 @@ class Race:
     def __init__(self, presolved: Presolved, options: Options, start: Start) -> None:
         self._presolved, self._options, self._start = presolved, options, start
         self._smoothed = SmoothedSolve(presolved, options, start)
-        self._step = iteration_work(presolved.model)
         self._lead, self.due = 0.0, inf  # the lead is the smoothed solver's, and may be negative
+
+    @property
+    def _step(self) -> float:
+        """The work of one of the smoothed solver's iterations."""
+        return self._smoothed.seconds / _ENTRY_SECONDS
 
     def led_by_highs(self, exact: ExactRoute, usual_work: float = 0.0) -> Result:
         """Its head start is what it usually needs, or what the other might if that is more."""

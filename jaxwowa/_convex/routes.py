@@ -20,6 +20,8 @@ from .._solver import Options, Result, Start
 from .race import PATIENCE, Race, best_of, iteration_work
 
 _FEW_PAIRS = 400  # HiGHS solves so many in about the time that any other route takes to set up
+_MANY_PAIRS = 2000  # however sparse C is, fewer cost less than finding those that are in doubt
+_PAIRS_PER_LINE = 3  # for each row and decision: with no more, the polyhedron is most of the work
 _DENSE_LINES = 2500  # decisions and rows in a Newton system, which then takes tenths of a second
 _OUTCOMES_PER_ROW = 20  # with fewer, the Newton systems cost more than the pivots that they save
 _OUTCOMES_PER_DECISION = 200  # with fewer, many weights leave more ties than a small master holds
@@ -37,8 +39,9 @@ class Route(Enum):
 
 def first_route(model: Model) -> Route:
     size = ModelSize.of(model)
-    # If the pairs are hardly more than the polyhedron's rows, leaving them out saves nothing.
-    if size.fits and size.pairs <= 2 * size.rows + _FEW_PAIRS:
+    # If the pairs are a small part of the LP's rows and entries, leaving them out saves nothing.
+    few = min(2 * size.rows + _FEW_PAIRS, size.outcome_entries + _MANY_PAIRS)
+    if size.fits and size.pairs <= few:
         return Route.FULL
     if _suits_newton(model):
         return Route.NEWTON
@@ -70,7 +73,7 @@ def _suits_newton(model: Model) -> bool:
 def head_start(model: Model) -> int:
     """The smoothed solver's, in iterations. It is shorter where HiGHS should have little to do."""
     size = ModelSize.of(model)
-    most = _CRASH if size.pairs <= size.decisions else PATIENCE
+    most = _CRASH if size.pairs <= _PAIRS_PER_LINE * (size.rows + size.decisions) else PATIENCE
     return int(min(size.usual_work / iteration_work(model), most))
 
 

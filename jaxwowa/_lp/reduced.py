@@ -450,8 +450,8 @@ class _ReducedSolve:
             return Result(reached, "highs")
         refinement = with_working_sets(self._lp, model, warm, memory)
         # With many breakpoints the vertices lie so close together that the first relaxation's
-        # bound can prove the warm start optimal, long before its own optimum is.
-        if _has_many(model) and not vertex:
+        # bound can prove a barrier's point optimal, long before its own optimum is.
+        if _has_many(model) and not vertex and warm.tie is None:
             refinement.converge(np.inf)
             if refinement.vertex is not None:
                 best.offer(self._x, refinement.vertex.dual_point())

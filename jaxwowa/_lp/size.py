@@ -22,7 +22,8 @@ class ModelSize(NamedTuple):
     breakpoints: int  # the most in any term
     objective_pairs: int
     bound_pairs: int
-    entries: int  # the nonzeros of the matrices, A included
+    outcome_entries: int  # the nonzeros of the terms' matrices
+    row_entries: int  # and of A
 
     @classmethod
     def of(cls, model: Model) -> "ModelSize":
@@ -37,8 +38,13 @@ class ModelSize(NamedTuple):
             breakpoints=max(kinks, default=0),
             objective_pairs=sum(pairs[:first]),
             bound_pairs=sum(pairs[first:]),
-            entries=int(sum(matrix.size for matrix in matrices) + model.region.entries.values.size),
+            outcome_entries=int(sum(matrix.size for matrix in matrices)),
+            row_entries=model.region.entries.values.size,
         )
+
+    @property
+    def entries(self) -> int:
+        return self.outcome_entries + self.row_entries
 
     @property
     def pairs(self) -> int:
@@ -61,7 +67,7 @@ class ModelSize(NamedTuple):
     @property
     def usual_work(self) -> float:
         """What the simplex method needs on a benign polyhedron, in entries read."""
-        own = self.objective_pairs if self.better_formulation == "primal" else self.decisions
+        own = min(self.objective_pairs, self.decisions)  # the primal's rows, or the dual's
         # A pair has three entries, a row and a column.
         pivot = self.entries + self.rows + self.decisions + 5 * self.pairs
         return _SET_UP + _PIVOTS_PER_ROW * (self.rows + self.bound_pairs + own) * float(pivot)

@@ -42,11 +42,12 @@ def solve_batch(
     and, if it is the same in all, one copy of C. Each gets its own status, and ``solution[i]`` is
     the i-th.
 
-    The options mean what they do in :func:`solve`, except as follows. ``"auto"`` runs the smoothed
-    solver on all together, and then solves those that stall one by one; ``"highs"`` takes them all
-    one by one. ``time_limit`` is for the whole batch: a member that it leaves no time for is
-    reported where it would have started, or as NaN if there are hundreds. Each ``seconds`` is an
-    equal share of the time. ``start`` is one point or Solution for all, or one for each.
+    The options mean what they do in :func:`solve`, except as follows. If the smoothed solver suits,
+    ``"auto"`` runs it on all together, and then solves those that stall one by one. Otherwise, like
+    ``"highs"``, it takes them all one by one. ``time_limit`` is for the whole batch: a member that
+    it leaves no time for is reported where it would have started, or as NaN if there are hundreds.
+    Each ``seconds`` is an equal share of the time. ``start`` is one point or Solution for all, or
+    one for each.
 
     The members run together on the given ``devices``, unless they have over 256 ill-conditioned
     equalities. By default a large batch goes to the local accelerators, and without any it runs on

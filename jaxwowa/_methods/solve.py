@@ -47,7 +47,7 @@ def solve(
     Args:
         problem: What to solve.
         method: ``"smoothed"`` (first-order), ``"highs"`` (exact),
-            or ``"auto"``, which takes the cheaper and falls back on the other after a stall.
+            or ``"auto"``, which starts the one that suits and lets the other race it.
         formulation: HiGHS's model: the paper's ``"primal"`` or ``"dual"``, or ``"reduced"``, a
             small LP chosen by a first-order point and grown until it is exact. For a discrete
             problem, ``"primal"`` is HiGHS's own search and ``"reduced"`` a tree with cuts.

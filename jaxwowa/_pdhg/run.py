@@ -61,9 +61,10 @@ def is_taped(model: Model) -> bool:
     return backend() == "native" and work_seconds(model) < _TAPED_WORK * _interpreter_seconds(model)
 
 
-def iteration_seconds(model: Model) -> float:
-    """The cost of an iteration on the host."""
-    return work_seconds(model) + (0 if is_taped(model) else _interpreter_seconds(model))
+def iteration_seconds(model: Model, band: int = 0) -> float:
+    """The cost of an iteration on the host. ``band`` is the size of a banded factor, if any."""
+    taped = is_taped(model) and not band
+    return work_seconds(model) + 1e-9 * band + (0 if taped else _interpreter_seconds(model))
 
 
 class Placement(NamedTuple):

@@ -33,10 +33,10 @@ def set_up(model: Model, options: Options, placement: Placement) -> Setup:
     return Setup(ArrayModel.of(model), split([model]), options.tol, placement.dtype, balanced=True)
 
 
-def is_banded(setup: Setup) -> bool:
-    """Whether it needs a banded solve, which only the eager engine has."""
-    rows = setup.saddle.rows
-    return rows is not None and isinstance(rows.orthonormaliser, BandedInverse)
+def band_size(setup: Setup) -> int:
+    """Of the banded factor that it solves with, or 0. Only the eager engine has such a solve."""
+    W = setup.saddle.rows and setup.saddle.rows.orthonormaliser
+    return W.band.size if isinstance(W, BandedInverse) else 0
 
 
 def solve_smoothed(presolved: Presolved, options: Options, start: Start = _COLD) -> Result:
@@ -56,6 +56,11 @@ class SmoothedSolve:
     @property
     def iterations(self) -> int:
         return 0 if self._solve is None else self._solve.iterations
+
+    @property
+    def seconds(self) -> float:
+        """About what an iteration costs, by its sizes alone."""
+        return self._solve.seconds if self._solve else iteration_seconds(self._presolved.model)
 
     @property
     def best(self) -> Start:
@@ -94,9 +99,10 @@ class _Solve:
         model = presolved.model
         placement = Placement.of(model, options)
         self._setup = setup = set_up(model, options, placement)
-        if is_banded(setup):
+        if band := band_size(setup):
             placement = Placement(None, False, placement.dtype)
-        self.run = Run(setup, placement, options, iteration_seconds(model))
+        self.seconds = iteration_seconds(model, band)
+        self.run = Run(setup, placement, options, self.seconds)
         self._aimless = not (model.objective.terms or model.objective.linear.any())
         self.run.start(_without_objective(setup.saddle) if self._aimless else setup.saddle, *start)
         self._best = Incumbent(presolved, options.tol)

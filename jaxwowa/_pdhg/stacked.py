@@ -32,7 +32,7 @@ from .budgets import Splitting, split
 from .rows import DENSE_ROWS
 from .run import Placement, Run, work_seconds
 from .setup import Setup
-from .single import is_banded, set_up
+from .single import band_size, set_up
 
 _FEWEST = 4  # members that repay the fixed cost of a stack
 _HOST_BYTES = 1 << 22  # of a stack on the host: enough to spread the cost of NumPy's calls
@@ -59,7 +59,7 @@ def solve_stacked(
         if placement.devices is None and not (placement.taped and len(keys) >= _FEWEST):
             continue
         splitting = split(models)
-        if splitting.structure.equalities > DENSE_ROWS and is_banded(
+        if splitting.structure.equalities > DENSE_ROWS and band_size(
             set_up(presolve(models[0]).model, options, placement)
         ):
             continue

@@ -22,7 +22,7 @@ from jaxwowa._pdhg.compiled import TRACED, advance_compiled, as_arrays
 from jaxwowa._pdhg.run import iteration_seconds, work_seconds
 from jaxwowa._pdhg.saddle import Goal, Operators
 from jaxwowa._pdhg.setup import Setup
-from jaxwowa._pdhg.single import SmoothedSolve, is_banded, solve_smoothed
+from jaxwowa._pdhg.single import SmoothedSolve, band_size, solve_smoothed
 from jaxwowa._pdhg.step import advance
 from jaxwowa._presolve.presolve import presolve
 from jaxwowa._solver import Options, Start
@@ -224,7 +224,7 @@ def test_a_solve_that_pauses_takes_the_same_steps():
 @pytest.mark.parametrize("states", [60, 270])
 def test_a_chain_is_orthonormalised_by_a_dense_or_a_banded_factor(states):
     problem = chain_problem(states)
-    assert is_banded(set_up(problem)) == (states == 270)
+    assert (band_size(set_up(problem)) > 0) == (states == 270)
     solution = jw.solve(problem, "smoothed")
     assert solution.status == "optimal"
     assert solution.value == pytest.approx(exact(problem).value, rel=1e-6)
