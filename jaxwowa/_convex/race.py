@@ -1,7 +1,7 @@
 """Race HiGHS against the smoothed solver, so that a wrong first choice costs a bounded factor.
 
 The leader has a head start. After that the two take turns and do equal work, and each resumes where
-it stopped. So the race takes at most twice the work of the better one, plus the head start.
+it stopped. So at worst the race takes the head start, and about twice the work of the better one.
 
 Work is counted in steps, never read from a clock, so a program gets the same answer each time. Its
 unit is an entry of a matrix that a pivot reads.

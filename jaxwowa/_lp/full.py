@@ -121,10 +121,11 @@ def _runs(
     ):
         basic = lp.basis(run.multipliers)
         memory.full = None if basic is None else (basic, run.z)
-    # A few more pivots cost far less than repairing a vertex that is off its rows.
-    region = full.model.region
-    exact = lp.refined() if _is_rough(region, run) else run
-    if exact is not None and (exact.status != Status.OPTIMAL or _is_inside(region, exact.z)):
+    # A few more pivots cost far less than repairing a vertex that is off its rows. But the user's
+    # choice of another solver would have to start again.
+    region, hot = full.model.region, runner.options.highs.get("solver", "simplex") == "simplex"
+    exact = lp.refined() if hot and _is_rough(region, run) else run
+    if exact is run or (exact is not None and _is_inside(region, exact.z)):
         yield full, exact
     careful = lp.run(_CAREFUL)
     if run.status == Status.OPTIMAL and careful.status != Status.OPTIMAL:

@@ -15,6 +15,7 @@ from .._convex.race import PATIENCE
 from .._convex.routes import Solver, head_start, suits_a_stack
 from .._kernels import accelerator
 from .._model.lowering import Lowered, term_shapes
+from .._model.model import Model
 from .._model.problem import Problem, lower
 from .._model.solution import Solution, Status, stack
 from .._pdhg.stacked import solve_stacked
@@ -98,14 +99,19 @@ def _results(
         for i, member in enumerate(members)
         if stackable and member.denominator is None and not member.model.is_discrete
     }
-    left, resumed, together = set(range(len(members))), set(), options
-    if method == "auto" and convex:
-        # The members have one shape, so one of them speaks for all.
-        model, lead = next(iter(convex.values()))[0], PATIENCE
-        if devices is None and not accelerator.is_chosen():
-            convex, lead = convex if suits_a_stack(model) else {}, head_start(model)
-        together = replace(options, max_iterations=min(options.max_iterations or lead, lead))
-    for i, found in solve_stacked(convex, together, devices):
+    left, resumed = set(range(len(members))), set()
+
+    def options_for(model: Model) -> Options | None:
+        """Under ``auto``, a stack is the head start of its members' races."""
+        if method != "auto":
+            return options
+        chosen = devices is not None or accelerator.is_chosen()
+        if not (chosen or suits_a_stack(model)):
+            return None
+        lead = PATIENCE if chosen else max(head_start(model), 1)
+        return replace(options, max_iterations=min(options.max_iterations or lead, lead))
+
+    for i, found in solve_stacked(convex, options_for, devices):
         if found.status == Status.OPTIMAL:
             left.remove(i)
             yield i, found

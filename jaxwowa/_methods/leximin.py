@@ -36,7 +36,7 @@ from .._model.atoms import Wowa
 from .._model.expressions import Bound
 from .._model.lowering import Lowered
 from .._model.model import DualPoint, Function, Model, Operator, Term
-from .._model.precision import EPS, ROUNDING
+from .._model.precision import EPS, ROUNDING, power_of_two
 from .._model.problem import Problem, lower
 from .._model.regions import Polyhedron, Simplex
 from .._model.solution import Solution, Status
@@ -299,16 +299,15 @@ class _Stages:
         q = self.x.size
         if not (q < free.size and q <= MOST_COLUMNS and free.size * q <= MOST_CELLS):
             return free[:0]  # it would save few stages, or cost more than they do
-        known = [dense(region.A[: region.equalities]), dense(term.operator.rows(self._held))]
-        _, values, axes = np.linalg.svd(np.vstack(known), full_matrices=False)
-        values, rows = values[values > _INDEPENDENT * values[0]], dense(term.operator.rows(free))
-        along = rows @ axes[: values.size].T
-        across = np.abs(rows - along @ axes[: values.size]).sum(axis=1)
-        # The play of the held losses, magnified by the size of the combination.
-        play = np.linalg.norm(along / values, axis=1) * np.sqrt(self._held.size) * self._play
+        H = np.vstack([dense(term.operator.rows(self._held)), dense(region.A[: region.equalities])])
+        spanned, factors, errors = _combinations(dense(term.operator.rows(free)), H)
+        free, factors = free[spanned], np.abs(factors)
+        # The combination magnifies the play of the held losses, and the rounding of every row.
+        play = self._play * factors[:, : self._held.size].sum(axis=1)
+        play += (1 + np.abs(self.x).max()) * (errors + EPS * (factors @ np.abs(H).sum(axis=1)))
         y = term.outcomes(self.x)[free]
         slack = np.maximum(self._options.tol / 2 * np.abs(y), FLOOR * self._slack[self._held[-1]])
-        pinned = (across <= ROUNDING / 10 * np.abs(rows).sum(axis=1)) & (play <= slack)
+        pinned = play <= slack
         self.levels[free[pinned]], self._slack[free[pinned]] = y[pinned], slack[pinned]
         return free[pinned]
 
@@ -319,6 +318,24 @@ class _Stages:
         rounding = ROUNDING * np.abs(self.levels[self.levels < np.inf]).max(initial=0)
         kept = self._term.outcomes(self.x) <= self.levels + self._slack + rounding
         return bool(point.feasible and kept.all())
+
+
+@np.errstate(all="ignore")
+def _combinations(rows: Array, H: Array) -> tuple[Array, Array, Array]:
+    """The indices of the rows that are ``factors @ H``, their factors, and what each leaves over.
+
+    Each entry must agree to its own rounding, or a huge one could hide a small one that does not.
+    """
+    units = power_of_two(np.abs(H).max(axis=1))
+    H = H / units[:, None]
+    inverse = np.linalg.pinv(H, _INDEPENDENT)
+    errors = np.abs(rows - rows @ (inverse @ H)).max(axis=1)
+    near = np.flatnonzero(errors <= ROUNDING * np.abs(rows).max(axis=1))
+    rows, factors = rows[near], rows[near] @ inverse
+    factors[np.abs(factors) <= ROUNDING * np.abs(factors).max(axis=1, keepdims=True)] = 0
+    errors = np.abs(rows - factors @ H)
+    exact = (errors <= ROUNDING * (np.abs(factors) @ np.abs(H))).all(axis=1)
+    return near[exact], factors[exact] / units, errors[exact].sum(axis=1)
 
 
 @np.errstate(invalid="ignore")

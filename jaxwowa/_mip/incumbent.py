@@ -30,6 +30,8 @@ _NOISE = 1e-7  # HiGHS's default tolerance
 _LEAST_SCALE = 0.01  # of the objective's unit: tol of any less would be lost in that tolerance
 _DESCENTS = 20  # times that the outcomes' order is fixed anew; each is a solve, and gains dwindle
 
+Show = Callable[["Incumbent"], None]
+
 
 def pattern_box(model: Model, x: Array) -> tuple[Array, Array] | None:
     """The points with x's whole numbers and, under a Count, its zeros and signs. None if empty."""
@@ -82,10 +84,8 @@ def with_fixed(x: Array, lower: Array, upper: Array) -> Array:
 class Incumbent:
     """``show`` is told of each change, for the progress bar."""
 
-    def __init__(
-        self, model: Model, solver: Solver, options: Options, show: Callable[["Incumbent"], None]
-    ) -> None:
-        self.model, self.options, self.solver, self._show = model, options, solver, show
+    def __init__(self, model: Model, solver: Solver, options: Options, show: Show | None) -> None:
+        self.model, self.options, self.solver, self.show = model, options, solver, show
         self.x: Array | None = None
         self.measured: Measured | None = None
         self.ray: Array | None = None  # from x, once the problem is known to be unbounded
@@ -129,7 +129,8 @@ class Incumbent:
 
     def advance(self, nodes: int, open_bound: float) -> None:
         self.nodes, self.open_bound = self.nodes + nodes, open_bound
-        self._show(self)
+        if self.show:
+            self.show(self)
 
     def gap(self, bound: float) -> float:
         if self.measured is None:
@@ -201,7 +202,8 @@ class Incumbent:
             self.x, self.measured = x, measured
             row = self.nodes, self.value, self.bound, self.gap(self.bound), measured.violation
             self._history.append(list(row))
-            self._show(self)
+            if self.show:
+                self.show(self)
         return measured.objective.value
 
     def result(self, status: Status, note: str = "") -> Result:
@@ -221,10 +223,10 @@ class Incumbent:
 
 
 @contextmanager
-def search_bar(shown: bool, sign: int) -> Iterator[Callable[[Incumbent], None]]:
+def search_bar(shown: bool, sign: int) -> Iterator[Show | None]:
     """``sign`` turns the model's value into the user's; with 0 the value is not shown."""
     if not shown:
-        yield lambda _: None
+        yield None
         return
     from tqdm import tqdm
 

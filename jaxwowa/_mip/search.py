@@ -17,6 +17,7 @@ from .._convex.routes import Solver
 from .._lp.highs import (
     LARGEST_COUNT,
     Callback,
+    Errand,
     HighsModel,
     HighsRunner,
     Listener,
@@ -33,7 +34,7 @@ from .._solver import LIMITS, Options, Result, Start
 from .big_m import ModelBuilder
 from .formulation import Formulation, balanced, continuous_part, tightened
 from .heuristics import SCORE, LocalSearch
-from .incumbent import Incumbent, relaxation
+from .incumbent import Incumbent, Show, relaxation
 from .nonconvex import hull, layers, minorant, tightest_limits
 from .tree import NodeProgram, Tree, takes_cuts
 
@@ -72,7 +73,7 @@ def solve_discrete(
     options: Options,
     start: Start,
     formulation: str = "auto",
-    show: Callable[[Incumbent], None] = lambda _: None,
+    show: Show | None = None,
 ) -> Result:
     """``solver`` is for the continuous models that arise."""
     incumbent = Incumbent(model, solver, options, show)
@@ -292,8 +293,7 @@ class SearchPass:
             return limit
         incumbent.formulation = "primal"
         search = HighsSearch(self.milp, incumbent, settings)
-        # HiGHS cannot use later points, so they matter only if it may be stopped.
-        status = search.watch(local.meanwhile if incumbent.is_limited else lambda: np.inf)
+        status = search.watch(local.meanwhile)
         self._bound = max(self._bound, search.bound)
         return status
 
@@ -354,12 +354,18 @@ class HighsSearch(HighsModel):
         return self._milp.stated_bound(self._bound / self._weight, self._incumbent)
 
     def watch(self, meanwhile: Callable[[], float]) -> Status:
-        """``meanwhile`` does a little other work, and returns how long to wait before more."""
+        """``meanwhile`` does a little other work, and returns how long to wait before more.
+
+        How much gets done beside HiGHS depends on the clock, so that is only for a time limit.
+        """
         highs = self._highs
         if not self._loaded:
             return self._incumbent.limit_reached or Status.NUMERICAL_ERROR
 
         def between_looks() -> float:
+            self._count()
+            if budget.seconds_left() == np.inf:
+                return np.inf
             self._collect()
             return meanwhile()
 
@@ -376,13 +382,15 @@ class HighsSearch(HighsModel):
             if solution.value_valid:
                 self._points.append(np.array(solution.col_value))
         self._collect()
+        self._count()
         return status
 
     def _note_bound(self, state: Any) -> None:
         self._bound, self._nodes = state.mip_dual_bound, state.mip_node_count
 
-    def _note_point(self, state: Any) -> None:
+    def _note_point(self, state: Any) -> Errand | None:
         self._points.append(np.array(state.mip_solution))
+        return self._collect if self._incumbent.show else None
 
     def _collect(self) -> None:
         """Offer the latest point, and earlier ones only while there is no other."""
@@ -392,6 +400,8 @@ class HighsSearch(HighsModel):
             if wanted:
                 incumbent.offer(self._milp.decisions(z, by_indicators=True))
             wanted = incumbent.x is None
+
+    def _count(self) -> None:
         nodes = self._nodes
-        incumbent.advance(nodes - self._counted, self.bound)
+        self._incumbent.advance(nodes - self._counted, self.bound)
         self._counted = nodes

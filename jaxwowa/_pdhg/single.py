@@ -63,6 +63,7 @@ class SmoothedSolve:
         return self._solve.seconds if self._solve else iteration_seconds(self._presolved.model)
 
     @property
+    @np.errstate(all="ignore")
     def best(self) -> Start:
         """The best pair so far, which has not been audited unless the solve has ended."""
         if self.result is not None:

@@ -43,10 +43,13 @@ Member = tuple[Model, Start]
 
 
 def solve_stacked(
-    members: dict[int, Member], options: Options, devices: Sequence[Any] | None
+    members: dict[int, Member],
+    options_for: Callable[[Model], Options | None],
+    devices: Sequence[Any] | None,
 ) -> Iterator[tuple[int, Result]]:
     """Yield the keys of those convex models that were stacked, with their results.
 
+    ``options_for`` is asked about the first model of each shape. None leaves that shape out.
     One that is optimal has been audited. One that met a limit has its best point and dual point.
     One that was abandoned has the status NUMERICAL_ERROR, and nothing else.
     """
@@ -55,6 +58,8 @@ def solve_stacked(
         groups.setdefault(shape_of(model), []).append(key)
     for keys in groups.values():
         models = [members[key][0] for key in keys]
+        if (options := options_for(models[0])) is None:
+            continue
         placement = Placement.of(models[0], options, len(keys), devices)
         if placement.devices is None and not (placement.taped and len(keys) >= _FEWEST):
             continue

@@ -84,6 +84,7 @@ class Presolved:
         return dual
 
 
+@np.errstate(over="ignore")  # a size beyond float64, as from dividing by 1e-300, is remote
 def presolve(
     model: Model, *, tiers: int = 1, rule: ScalingRule | None = None, units: Array | None = None
 ) -> Presolved:
@@ -113,6 +114,7 @@ def presolve(
     return Presolved(scaling.after, made, worth, float(dropped))
 
 
+@np.errstate(over="ignore")
 def natural_units(model: Model) -> Array:
     """The size that the data suggest for each decision."""
     return _units(model, samples(model), 1, ScalingRule())[0]

@@ -127,3 +127,11 @@ def test_a_nucleolus_takes_few_pivots_however_many_coalitions(share, lower, stor
 def test_an_outcome_that_is_only_nearly_fixed_is_still_raised():
     C = np.array([[1, 0], [2, 1e-6], [3, 0], [4, 0], [5, 0]])
     assert jw.leximin(C, over=jw.Polyhedron(upper=[1, 1e5])).x == pytest.approx([1, 1e5])
+
+
+@pytest.mark.parametrize(("huge", "small"), [(1e14, 1), (1e11, 1e-3), (1e9, 1e-2)])
+def test_a_huge_entry_on_a_held_decision_hides_no_free_one(huge, small):
+    C = [[1, 0], [huge, small], [0, -1], [1, -1], [2, -1]]
+    solution = jw.leximin(C, offset=[0, 1, 4, 5, 6], over=jw.Polyhedron(upper=[0, 1]))
+    assert solution.status == "optimal"
+    assert solution.x == pytest.approx([0, 1])

@@ -78,7 +78,7 @@ def left_alone(problems, starts=None, **options):
     """The indices of those that no stack solves."""
     starts = starts or [Start()] * len(problems)
     members = {i: (lower(each).model, starts[i]) for i, each in enumerate(problems)}
-    found = dict(solve_stacked(members, Options(**{"tol": 1e-6} | options), None))
+    found = dict(solve_stacked(members, lambda _: Options(**{"tol": 1e-6} | options), None))
     return [i for i in members if i not in found or found[i].status != "optimal"]
 
 
