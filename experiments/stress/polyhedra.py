@@ -78,5 +78,6 @@ def _sparse(rng: Generator, height: int, x: Array, *, whole: bool, tails: bool) 
         return A
     # A row of tails alone at x would turn on differences of 1e-300, which no float64 point shows.
     A[np.arange(height), rng.choice(np.flatnonzero(x), height)] = 1
-    decades = 1 + 299 * rng.random(shape) ** pick(rng, 1, 2)  # the second is a Gaussian's decay
+    # All of them at 1e-300, spread evenly over the decades, or decaying as a Gaussian does.
+    decades = 1 + 299 * rng.random(shape) ** pick(rng, 0, 1, 2)
     return np.where(A != 0, A, 10.0**-decades * (rng.random(shape) < pick(rng, 0.1, 1)))

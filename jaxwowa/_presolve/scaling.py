@@ -39,12 +39,14 @@ _FIRST_PASSES = 8  # before a fit, to tell the tails from entries that are only 
 _COST_WEIGHT = 1e-2  # in the fit: enough to join separate blocks, too little to move the others
 
 
-def _has_tail(ordered: Array) -> bool:
-    """Whether sorted sizes run down to nothing. Only the largest of those count for anything."""
-    if ordered.size < 3 or ordered[-1] / _TAIL < ordered[0]:
+def _has_tail(sizes: Array, beside: Array | float = 1.0) -> bool:
+    """Whether sizes run down to nothing, each relative to what is beside it. Then only the largest
+    count for anything. One great jump is a penalty's, unless what is below it is tiny itself."""
+    ordered = _ordered(sizes / beside)
+    if not ordered.size or ordered[-1] / _TAIL < ordered[0]:
         return False
     jumps = np.diff(np.log(ordered))
-    return bool(jumps.sum() - jumps.max() > np.log(_TAIL))
+    return bool(jumps.sum() - jumps.max() > np.log(_TAIL) or sizes.min() < _TAIL**-2)
 
 
 def _ordered(values: Array) -> Array:
@@ -99,7 +101,7 @@ def _column_sizes(sample: Sample, q: int) -> Array:
     """The lower median of each column's entries, which a few penalties do not move."""
     _, j, a = (part[sample.entries.values > 0] for part in sample.entries)
     largest = np.abs(extremes(sample.operator.matrix)).max(axis=0) * sample.operator.columns
-    if _has_tail(_ordered(a / largest[j])):
+    if _has_tail(a, largest[j]):
         return largest
     counts = np.bincount(j, minlength=q)
     # One key sorts ten times faster than two. The logarithms of floats span less than this shift.
@@ -131,7 +133,7 @@ def equilibrate(model: Model, sampled: dict[int, Sample]) -> Array:
     r = model.region.b.size + len(rows) + 1
     i = np.append(given.rows, added.rows + model.region.b.size)
     j, a = np.append(given.columns, added.columns), np.abs(np.append(given.values, added.values))
-    if _has_tail(_ordered(a / np.minimum(largest_at(i, a, r)[i], largest_at(j, a, q)[j]))):
+    if _has_tail(a, np.minimum(largest_at(i, a, r)[i], largest_at(j, a, q)[j])):
         scaled = a * _ruiz(i, j, a, np.ones(q), r, _FIRST_PASSES)[j]
         i, j, a = (part[scaled > largest_at(i, scaled, r)[i] / _GAP] for part in (i, j, a))
     # A row with one entry says nothing. The cost ties together what nothing else connects.
