@@ -117,7 +117,8 @@ def _speed(row: Row, name: str) -> str:
 def _cells(line: DigestLine) -> dict[str, str]:
     first, repeat = line
     peers = dict.fromkeys(row["peer"] for row in line if not _TARGET_AS_PEER.match(row["peer"]))
-    work = re.sub(r"of these (\d+)", r"of \1 portfolio problems", first["case"])
+    kind = "polyhedra" if first["group"] == "polyhedra" else "portfolio problems"
+    work = re.sub(r"of these (\d+)", rf"of \1 {kind}", first["case"])
     # The kernels share a process, so their first call is not a new process's.
     cold = None if first["group"] == "kernels" else first.get("first")
     solved, note = first.get("certified", True), first.get("note", "")
