@@ -155,6 +155,10 @@ class Solver:
         if name == "auto":
             name = ModelSize.of(presolved.model).better_formulation
         found = solve_paper_model(presolved, name, options, self.memory)
+        if found.status == Status.NUMERICAL_ERROR and self.formulation == "auto":
+            # HiGHS's tolerances act on other numbers in the other model.
+            other = solve_paper_model(presolved, "dual" if name == "primal" else "primal", options)
+            found = best_of(presolved, options, found, other)
         return best_of(presolved, options, replace(found, x=start.x, dual=start.dual), found)
 
 

@@ -13,6 +13,7 @@ import jaxwowa as jw
 from experiments.benchmark import families
 from jaxwowa._convex import race, routes
 from jaxwowa._lp import barrier, highs
+from jaxwowa._solver import Result
 from tests.solvers.highs.cases import paper_problem, returns
 
 TAIL = jw.Wowa(jw.weights.cvar(0.05, tail="lower"))
@@ -172,3 +173,17 @@ def test_at_a_limit_a_good_start_is_not_lost(formulation):
     start = jw.solve(problem, "smoothed", tol=1e-3)
     solution = jw.solve(problem, "highs", formulation=formulation, time_limit=0, start=start)
     assert solution.value >= start.value - 1e-12
+
+
+def test_the_other_full_model_is_tried_if_the_first_fails(monkeypatch):
+    solve = routes.solve_paper_model
+
+    def failing_dual(presolved, name, *rest):
+        if name == "dual":
+            return Result(jw.Status.NUMERICAL_ERROR, "highs", name)
+        return solve(presolved, name, *rest)
+
+    monkeypatch.setattr(routes, "solve_paper_model", failing_dual)
+    solution = jw.solve(problem := paper_problem(10, 10), "highs")
+    assert (solution.status, solution.formulation) == ("optimal", "primal")
+    assert jw.solve(problem, "highs", formulation="dual").status == "numerical_error"
